@@ -1,0 +1,1 @@
+"""One protocol for the linear subproblems, and three back ends behind it."""

@@ -1,0 +1,1 @@
+"""What users give, turned into one standard form."""

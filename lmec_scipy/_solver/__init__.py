@@ -1,0 +1,1 @@
+"""The method. It knows nothing of scipy.optimize."""
