@@ -1,0 +1,1 @@
+"""Test problems and experiments for lmec_scipy; not part of the installed package."""

@@ -1,0 +1,123 @@
+"""The form that every benchmark problem takes: min ½‖F(x)‖² subject to C(x) = 0 and bounds."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from .projection import projected_gradient_norm
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A least-squares problem with equality constraints.
+
+    Attributes
+    ----------
+    name : str
+        The label in tables and figures.
+    x0 : ndarray
+        The start.
+    residuals, constraints : callable
+        ``x -> F(x)`` and ``x -> C(x)``.
+    residual_jac, constraint_jac : callable
+        Their Jacobians: arrays, sparse arrays or ``LinearOperator`` objects.
+    optimum : float, optional
+        ½‖F‖² at the solution, where it is known.
+    bounds : scipy.optimize.Bounds, optional
+        Bounds on x.
+    preconditioner : callable, optional
+        ``x -> LinearOperator`` near (J Jᵀ)⁻¹, where J is the constraint Jacobian.
+
+    Examples
+    --------
+    >>> from benchmarks.problems.small import SMALL
+    >>> problem, x = SMALL["tp249"], np.array([1.0, 0.0, 2.0])
+    >>> problem.cost(x), problem.violation(x), round(problem.projected_gradient(x), 9)
+    (2.5, 0.0, 2.0)
+    """
+
+    name: str
+    x0: np.ndarray
+    residuals: Callable[[np.ndarray], np.ndarray]
+    residual_jac: Callable[[np.ndarray], Any]
+    constraints: Callable[[np.ndarray], np.ndarray]
+    constraint_jac: Callable[[np.ndarray], Any]
+    optimum: float | None = None
+    bounds: Bounds | None = None
+    preconditioner: Callable[[np.ndarray], LinearOperator] | None = None
+
+    def cost(self, x: np.ndarray) -> float:
+        """Return ½‖F(x)‖²."""
+        residuals = self.residuals(x)
+        return 0.5 * float(residuals @ residuals)
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        """Return the gradient of the cost."""
+        return self.residual_jac(x).T @ self.residuals(x)
+
+    def violation(self, x: np.ndarray) -> float:
+        """Return the 2-norm of C(x) and of any excess over the bounds, taken together."""
+        excess = x - np.clip(x, *self._limits())
+        return float(np.linalg.norm(np.concatenate([self.constraints(x), excess])))
+
+    def projected_gradient(self, x: np.ndarray) -> float:
+        """Return the 2-norm of the gradient projected on the null space of J.
+
+        A component that pushes against a bound counts only as far as x can move. The measure
+        shares no code with the solver, and an inexact projection can only overstate it.
+        """
+        lower, upper = self._limits()
+        preconditioner = self.preconditioner(x) if self.preconditioner else None
+        return projected_gradient_norm(
+            self.gradient(x), self.constraint_jac(x), x - lower, upper - x, preconditioner
+        )
+
+    def as_operators(self, products: Counter[str] | None = None) -> Problem:
+        """Return a copy whose Jacobians are ``LinearOperator`` objects.
+
+        Parameters
+        ----------
+        products : collections.Counter, optional
+            Counts each product with a Jacobian or its transpose, under ``"residual"`` or
+            ``"constraint"``. Judge an answer on the original, whose products are not counted.
+
+        Examples
+        --------
+        >>> from benchmarks.problems.small import SMALL
+        >>> products = Counter()
+        >>> problem = SMALL["hs42"].as_operators(products)
+        >>> problem.gradient(problem.x0)
+        array([ 0., -1., -2., -3.])
+        >>> products.total()
+        1
+        """
+        tally: Counter[str] = Counter() if products is None else products
+        return replace(
+            self,
+            residual_jac=lambda x: _counted(self.residual_jac(x), tally, "residual"),
+            constraint_jac=lambda x: _counted(self.constraint_jac(x), tally, "constraint"),
+        )
+
+    def _limits(self) -> tuple[Any, Any]:
+        return (-np.inf, np.inf) if self.bounds is None else (self.bounds.lb, self.bounds.ub)
+
+
+def _counted(jacobian: Any, products: Counter[str], key: str) -> LinearOperator:
+    operator = aslinearoperator(jacobian)
+
+    def matvec(vector: np.ndarray) -> np.ndarray:
+        products[key] += 1
+        return operator.matvec(vector)
+
+    def rmatvec(vector: np.ndarray) -> np.ndarray:
+        products[key] += 1
+        return operator.rmatvec(vector)
+
+    return LinearOperator(operator.shape, matvec=matvec, rmatvec=rmatvec, dtype=float)
