@@ -34,6 +34,8 @@ class Problem:
         Bounds on x.
     preconditioner : callable, optional
         ``x -> LinearOperator`` near (J Jᵀ)⁻¹, where J is the constraint Jacobian.
+    truth : ndarray, optional
+        The feasible point from which the data were simulated. Noise moves the solution off it.
 
     Examples
     --------
@@ -52,6 +54,7 @@ class Problem:
     optimum: float | None = None
     bounds: Bounds | None = None
     preconditioner: Callable[[np.ndarray], LinearOperator] | None = None
+    truth: np.ndarray | None = None
 
     def cost(self, x: np.ndarray) -> float:
         """Return ½‖F(x)‖²."""
