@@ -25,6 +25,7 @@ BUILDERS = {
     "advection": advection,
     "advection-small": partial(advection, 4),
     "groundwater": water.groundwater,
+    "groundwater-divided": partial(water.groundwater, divided=True),
     "groundwater-small": partial(water.groundwater, points=6, times=12),
     **{name: partial(builder, 400) for name, builder in SCALABLE.items()},
 }
@@ -156,6 +157,16 @@ def test_groundwater_breakthrough_has_the_moments_of_the_model():
     assert mass @ times[1:] / mass.sum() == pytest.approx(arrival, rel=0.03)
 
 
+def test_only_the_polynomial_groundwater_has_false_solutions():
+    x = build("groundwater").x0.copy()
+    x[:16] = x[3152 : 3152 + 16] = 0  # the initial conditions
+    x[-5:] = 1e-160, 1e-160, 1e-14, 1e-160, 1e-14
+    assert build("groundwater").violation(x) < 1e-9
+    assert np.isfinite(build("groundwater").projected_gradient(x))  # in spite of underflow
+    assert build("groundwater-divided").violation(x) > 1e4
+    assert_allclose(build("groundwater-divided").truth, build("groundwater").truth, atol=1e-8)
+
+
 def test_groundwater_cannot_see_a_common_factor_of_theta_and_alpha():
     problem = build("groundwater-small")
     x = problem.truth.copy()
@@ -214,6 +225,11 @@ def test_projected_gradient_vanishes_where_slsqp_stops_on_bounds():
     x = slsqp(problem, problem.x0)
     assert problem.projected_gradient(x) < 1e-5
     assert replace(problem, bounds=None).projected_gradient(x) > 1e-2
+
+
+def test_projected_gradient_of_a_diverged_point_is_nan():
+    problem = build("cassini")
+    assert np.isnan(problem.projected_gradient(np.full_like(problem.x0, np.nan)))
 
 
 def test_as_operators_counts_every_product():

@@ -8,6 +8,7 @@ step, so u is a Courant number. y lives in the cells and u on their upper faces.
     yₖ₊₁ = yₖ − div(u mean(yₖ) − ½ u² grad(yₖ)),
 
 with the Lax-Wendroff flux along each axis: it conserves mass and, unlike upwinding, is smooth in u.
+The data fix only the divergence of the flux, so u is recovered in part; the prior gives the rest.
 The paper's data are unpublished: the grid, the fields, Q and w are this project's choices.
 """
 
@@ -22,10 +23,10 @@ from .problem import Problem
 
 STEPS_PER_VELOCITY = 2  # u changes every second step, which gives it as many unknowns as y
 DRIFT = (0.2, 0.1)  # u_r, uniform and steady
-SWIRL = 0.25  # the size of the true u − u_r; Courant numbers stay near or below ½
+DISTURBANCE = 0.25  # the size of the true u − u_r; Courant numbers stay near or below ½
 NOISE = 0.01  # about 1% of the peak density
-WEIGHT = 0.1  # w: the data decide the smooth part of u, and the prior the rest
-OBSERVED = np.s_[:, ::2, ::2]  # Q: one cell in four, at every step
+WEIGHT = 0.05  # w: the prior costs about as much at the true u as the noise does
+OBSERVED = np.s_[1::2]  # Q: every cell, after every second step
 
 # A field on cells has axes (..., x, y). A field on faces has axes (..., direction, x, y).
 
@@ -76,13 +77,13 @@ def _join(*fields: np.ndarray) -> np.ndarray:
 
 
 def _true_fields(cells: int, periods: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return y at t = 0 (two bumps), u_r, and the true u (growing vortices, with compression)."""
+    """Return y at t = 0 (two bumps), u_r, and the true u (with growing sources and sinks)."""
     x, y = np.meshgrid(*[2 * np.pi * np.arange(cells) / cells] * 2, indexing="ij")
-    bumps = [np.exp(2 * (np.cos(x - at) + np.cos(y - at) - 2)) for at in (1.5, 4.0)]
-    vortices = np.array([np.sin(x) * np.cos(y), -0.5 * np.cos(x) * np.sin(y)])
-    strength = SWIRL * np.linspace(0.5, 1.0, periods)[:, None, None, None]
+    bumps = [np.exp(2 * (np.cos(x - at) + np.cos(y - at) - 2)) for at in (2.5, 5.0)]
+    pattern = np.array([np.sin(x) * np.cos(y), 0.5 * np.cos(x) * np.sin(y)])
+    strength = DISTURBANCE * np.linspace(0.5, 1.0, periods)[:, None, None, None]
     reference = np.broadcast_to(np.reshape(DRIFT, (2, 1, 1)), (periods, 2, cells, cells))
-    return 0.1 + bumps[0] + 0.7 * bumps[1], reference, reference + strength * vortices
+    return 0.1 + bumps[0] + 0.7 * bumps[1], reference, reference + strength * pattern
 
 
 def advection(cells: int = 16, seed: int = 0) -> Problem:
@@ -111,6 +112,7 @@ def advection(cells: int = 16, seed: int = 0) -> Problem:
     initial, reference, true_velocity = _true_fields(cells, steps // STEPS_PER_VELOCITY)
     density_shape = (steps, cells, cells)
     states, size = steps * cells**2, cells**3
+    slope_weight = WEIGHT * cells / (2 * np.pi)  # the prior takes ∇ on a square of side 2π
 
     sources = np.concatenate([[initial], np.zeros(density_shape)])
     true_density = _sweep(_each_step(true_velocity), sources)[1:]
@@ -121,16 +123,16 @@ def advection(cells: int = 16, seed: int = 0) -> Problem:
 
     def observe(x: np.ndarray) -> np.ndarray:
         density, velocity = split(x)
-        return _join(density[OBSERVED], WEIGHT * velocity, WEIGHT * _grad(velocity))
+        return _join(density[OBSERVED], WEIGHT * velocity, slope_weight * _grad(velocity))
 
     def observe_adjoint(vector: np.ndarray) -> np.ndarray:
         misfit, level, slope = np.split(vector, [data.size, data.size + reference.size])
         density = np.zeros(density_shape)
         density[OBSERVED] = misfit.reshape(data.shape)
         slope = slope.reshape(-1, 2, cells, cells)
-        return _join(density, WEIGHT * (level.ravel() - _div(slope).ravel()))
+        return _join(density, WEIGHT * level - slope_weight * _div(slope).ravel())
 
-    target = _join(data, WEIGHT * reference, WEIGHT * _grad(reference))
+    target = _join(data, WEIGHT * reference, slope_weight * _grad(reference))
     observation = LinearOperator((target.size, size), observe, observe_adjoint, dtype=float)
 
     def constraints(x: np.ndarray) -> np.ndarray:

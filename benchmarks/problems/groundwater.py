@@ -9,10 +9,11 @@ A pulse enters a column 0 < x < 80 that holds mobile water (c_m) and immobile wa
 from zero at t = 0. The data are c_m − (D/V) ∂c_m/∂x at x = 40, without noise. The paper omits the
 exchange term of the first equation, without which mass is not conserved.
 
-The constraints are polynomials. The residual keeps its division: multiplied by V, it would vanish
-at V = D = 0. Scaling θ_m, θ_im and α together changes no solution, so only the four numbers of
-`identifiable` can be recovered. At θ_m = θ_im = α = 0 any field obeys both differential equations
-and can fit the data, so a zero cost alone does not show that the parameters were found.
+Scaling θ_m, θ_im and α together changes no solution, so only the four numbers of `identifiable` can
+be recovered. As written, the equations are polynomials that any field obeys when all five
+parameters are zero. Newton steps from a far start head there and then fit the data, so a zero cost
+does not show that the parameters were found. The divided form, in which the equations are divided
+by θ_m, θ_im and V, has poles in place of those false solutions.
 
 Space has central finite volumes, with a ghost cell at each end; time has backward Euler. The paper
 gives neither its parameters nor the range of its starts: both are this project's choices.
@@ -40,13 +41,13 @@ TRUE_PARAMETERS = np.array([0.3, 0.1, 60.0, 0.4, 200.0])
 # Starts span a factor of ten around each parameter; the water contents sum to less than 1.
 START_LOW = np.array([0.05, 0.05, 15.0, 0.1, 50.0])
 START_HIGH = 10 * START_LOW
-BOUNDARY_SCALE = 0.01  # a typical 1/V, so that the boundary rows are concentrations like the rest
+TYPICAL_VELOCITY = 100.0  # divides the polynomial boundary rows, to make them concentrations
 
 
 class _Term(NamedTuple):
-    """One term of C: a product of distinct parameters, times ``matrix @ fields - offset``."""
+    """One term of C: a product of powers of the parameters, times ``matrix @ fields - offset``."""
 
-    factors: tuple[int, ...]
+    powers: np.ndarray
     matrix: sparse.coo_matrix
     offset: np.ndarray | float = 0.0
 
@@ -76,9 +77,10 @@ def identifiable(x: np.ndarray) -> np.ndarray:
     return np.array([dispersion, velocity, alpha / theta_m, alpha / theta_im])
 
 
-def _constraint_terms(points: int, times: int) -> list[_Term]:
+def _constraint_terms(points: int, times: int, divided: bool) -> list[_Term]:
     width = LENGTH / (points - 2)
     grid = time_grid(times)
+    boundary_scale = 1.0 if divided else 1 / TYPICAL_VELOCITY
 
     # In space: from cells to faces, and from faces to the rows of the cells or of the ghosts.
     mean = sparse.diags([0.5, 0.5], [0, 1], shape=(points - 1, points))
@@ -86,7 +88,7 @@ def _constraint_terms(points: int, times: int) -> list[_Term]:
     every = sparse.identity(points)
     inner = sparse.diags(np.r_[0.0, np.ones(points - 2), 0.0])
     divergence = -inner @ slope.T
-    inlet = BOUNDARY_SCALE * sparse.coo_matrix(([1.0], ([0], [0])), shape=slope.T.shape)
+    inlet = boundary_scale * sparse.coo_matrix(([1.0], ([0], [0])), shape=slope.T.shape)
     outlet = inlet.tocsr()[::-1, ::-1]
 
     # In time: the rows of t = 0 hold the initial condition, and the others a step times its length.
@@ -104,22 +106,33 @@ def _constraint_terms(points: int, times: int) -> list[_Term]:
         matrix.eliminate_zeros()
         return matrix
 
+    def powers(*factors: int, over: int) -> np.ndarray:
+        return np.bincount(factors, minlength=5) - divided * np.eye(5, dtype=int)[over]
+
     inflow = np.zeros((2, times, points))
-    inflow[0, (grid > 0) & (grid <= PULSE_END), 0] = BOUNDARY_SCALE * PULSE_HEIGHT
+    inflow[0, (grid > 0) & (grid <= PULSE_END), 0] = boundary_scale * PULSE_HEIGHT
     return [
-        _Term((), block(mobile + immobile, first, every)),
-        _Term((THETA_M,), block(mobile, change, inner)),
-        _Term((THETA_M, VELOCITY), block(mobile, duration, divergence @ mean)),
-        _Term((THETA_M, DISPERSION), block(mobile, duration, -divergence @ slope)),
-        _Term((ALPHA,), block(mobile_loss, duration, inner)),
-        _Term((THETA_IM,), block(immobile, change, every)),
-        _Term((ALPHA,), block(immobile_loss, duration, every)),
-        _Term((VELOCITY,), block(mobile, later, (inlet + outlet) @ mean), inflow.ravel()),
-        _Term((DISPERSION,), block(mobile, later, (outlet - inlet) @ slope)),
+        _Term(np.zeros(5, dtype=int), block(mobile + immobile, first, every)),
+        _Term(powers(THETA_M, over=THETA_M), block(mobile, change, inner)),
+        _Term(powers(THETA_M, VELOCITY, over=THETA_M), block(mobile, duration, divergence @ mean)),
+        _Term(
+            powers(THETA_M, DISPERSION, over=THETA_M), block(mobile, duration, -divergence @ slope)
+        ),
+        _Term(powers(ALPHA, over=THETA_M), block(mobile_loss, duration, inner)),
+        _Term(powers(THETA_IM, over=THETA_IM), block(immobile, change, every)),
+        _Term(powers(ALPHA, over=THETA_IM), block(immobile_loss, duration, every)),
+        _Term(
+            powers(VELOCITY, over=VELOCITY),
+            block(mobile, later, (inlet + outlet) @ mean),
+            inflow.ravel(),
+        ),
+        _Term(powers(DISPERSION, over=VELOCITY), block(mobile, later, (outlet - inlet) @ slope)),
     ]
 
 
-def groundwater(seed: int = 0, points: int = 16, times: int = 197) -> Problem:
+def groundwater(
+    seed: int = 0, points: int = 16, times: int = 197, divided: bool = False
+) -> Problem:
     """Build the problem, with ``2 * points * times + 5`` unknowns and sparse Jacobians.
 
     The unknowns are c_m and c_im, each of shape (times, points), then θ_m, θ_im, V, α and D.
@@ -133,6 +146,8 @@ def groundwater(seed: int = 0, points: int = 16, times: int = 197) -> Problem:
         Points in space, an even number so that x = 40 is a face.
     times : int
         Points in time, with one residual each. The defaults are the paper's sizes.
+    divided : bool
+        Whether the constraints take the divided form, and not the polynomial one.
 
     Examples
     --------
@@ -145,25 +160,26 @@ def groundwater(seed: int = 0, points: int = 16, times: int = 197) -> Problem:
     if times < 3:
         raise ValueError(f"times must be at least 3, not {times}")
     states = 2 * points * times
-    terms = _constraint_terms(points, times)
+    terms = _constraint_terms(points, times, divided)
     term_rows = [np.unique(term.matrix.row) for term in terms]
 
     def constraints(x: np.ndarray) -> np.ndarray:
         fields, parameters = x[:states], x[states:]
         return sum(
-            parameters[list(factors)].prod() * (matrix @ fields - offset)
-            for factors, matrix, offset in terms
+            np.prod(parameters**powers) * (matrix @ fields - offset)
+            for powers, matrix, offset in terms
         )
 
     def constraint_jac(x: np.ndarray) -> sparse.csr_array:
         fields, parameters = x[:states], x[states:]
         blocks = []
-        for (factors, matrix, offset), rows in zip(terms, term_rows, strict=True):
-            blocks.append((matrix.row, matrix.col, parameters[list(factors)].prod() * matrix.data))
+        for (powers, matrix, offset), rows in zip(terms, term_rows, strict=True):
+            blocks.append((matrix.row, matrix.col, np.prod(parameters**powers) * matrix.data))
             values = (matrix @ fields - offset)[rows]
-            for factor in factors:
-                others = [other for other in factors if other != factor]
-                blocks.append((rows, states + factor, parameters[others].prod() * values))
+            for index in np.flatnonzero(powers):
+                lowered = powers - (np.arange(5) == index)
+                derivative = powers[index] * np.prod(parameters**lowered)
+                blocks.append((rows, states + index, derivative * values))
         return assemble((states, states + 5), *blocks)
 
     # The cells on either side of x = 40, at each time.
@@ -197,7 +213,7 @@ def groundwater(seed: int = 0, points: int = 16, times: int = 197) -> Problem:
     rng = np.random.default_rng(seed)
     x0 = np.concatenate([rng.uniform(0, PULSE_HEIGHT, states), rng.uniform(START_LOW, START_HIGH)])
     return Problem(
-        f"groundwater-{states + 5}",
+        f"groundwater-{states + 5}" + ("-divided" if divided else ""),
         x0,
         residuals=lambda x: breakthrough(x) - data,
         residual_jac=residual_jac,

@@ -17,6 +17,7 @@ NEAR_BOUND = 1e-6  # first guess at the active set; interior-point methods stop 
 ACTIVE_SET_ROUNDS = 5  # near a solution the guess settles in one or two
 DENSE_COLUMN = 100  # a column with more entries would fill J Jᵀ
 RIDGE = 1e-13  # relative to the diagonal of J Jᵀ: just enough to factorise dependent rows
+ZERO_ROW = 1e-200  # a row with a smaller squared norm would underflow in the factorisation
 RELATIVE_STEP = 1e-7  # a step this short beside r no longer changes ‖r‖
 MAX_STEPS = 20_000  # reached only by an ill-conditioned operator with no preconditioner
 
@@ -29,6 +30,8 @@ def projected_gradient_norm(
     preconditioner: LinearOperator | None,
 ) -> float:
     """Return the measure, given each variable's distance to its lower and upper bound."""
+    if not np.isfinite(jacobian @ gradient).all():
+        return np.nan  # a solver that diverged must not stop the benchmark
     free = np.minimum(room_below, room_above) > NEAR_BOUND
     norms = []
     for _ in range(ACTIVE_SET_ROUNDS):
@@ -58,9 +61,8 @@ def _lagrangian_gradient(
 def _gram_inverse(jacobian: sparse.csc_matrix) -> LinearOperator:
     """Invert J Jᵀ without J's dense columns, each of which then costs one more CG step."""
     thin = jacobian[:, np.diff(jacobian.indptr) <= DENSE_COLUMN]
-    gram = thin @ thin.T
-    diagonal = gram.diagonal()
-    gram = gram + sparse.diags(np.where(diagonal > 0, RIDGE * diagonal, 1.0))
+    diagonal = jacobian.power(2) @ np.ones(jacobian.shape[1])
+    gram = thin @ thin.T + sparse.diags(np.where(diagonal > ZERO_ROW, RIDGE * diagonal, 1.0))
     factor = splu(
         gram.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
     )
