@@ -26,6 +26,7 @@ TINY = float(np.finfo(float).tiny)
 COMPLEX_STEP = 1e-20  # nothing cancels, so any step this small is exact
 BATCH = 64  # points handed to the workers at once
 FEW_ROWS = 5  # with fewer values a dense Jacobian is no burden
+TRUST = 0.1  # share of a typical size that counts: long steps do more harm than short ones
 REACH = 1e-2  # relative distance of the generic points at which a pattern is sought
 
 LOST = 1e3  # a change of fewer noise levels than this gives too few digits
@@ -36,7 +37,7 @@ LONGEST = 0.1  # no step grows beyond this share of a variable's size, or of 1
 SMALL = 1e-4  # a variable below this size may be small by accident
 STRAIGHT = 0.02  # second over first difference, below which a change is no kink
 MARGIN = 10.0  # estimates disagree when they differ by this many expected errors
-SHARPEST = 30.0  # a guessed length of curvature is at least the variable's size over this
+SHARPEST = 100.0  # a guessed length of curvature is at least the variable's size over this
 
 WIDER = 10.0  # ratio of the two steps that measure the third derivative
 FIT_ROUNDS = 5  # so a fit can widen a step by up to WIDER**5
@@ -110,14 +111,17 @@ class Differences:
         self._sharpened = False
         self._excused: np.ndarray | float = 0.0  # misses of the check that no new entry explained
         self._measured_at: np.ndarray | None = None  # magnitudes when the noise was measured
-        self._fitted: tuple[np.ndarray, np.ndarray] | None = None  # a point, and f''' / 6 there
+        self._fitted_at: np.ndarray | None = None
+        self._third: np.ndarray = np.zeros(0)  # f''' / 6 for each entry, as measured there
+        self._third_error: np.ndarray = np.zeros(0)
         self._history: list[tuple[_Site, _Estimate]] = []  # the last two Jacobians
 
     def jacobian(self, x: np.ndarray, value: np.ndarray, typical: np.ndarray) -> Any:
         """The Jacobian at `x`, where `fun` is `value`; NaN where neither side is finite."""
         site = self._site(x, value, typical)
         if self._detect and not self._history:
-            self._detect_pattern(site)
+            with np.errstate(all="ignore"):
+                self._detect_pattern(site)
         estimate = self._estimate(site)
         if self._detect and (excess := self._check(site, estimate)).any():
             if self._widen_pattern(site):
@@ -137,9 +141,7 @@ class Differences:
             self._second = self._all.copy()
             return True
         site = self._site(x, value, typical)
-        if self._fitted is not None and _distance(site, self._fitted[0]) < NEARBY:
-            return False
-        return self._fit_steps(site)
+        return not self._is_fitted(site, NEARBY) and self._fit_steps(site)
 
     def error(self, weights: np.ndarray) -> np.ndarray:
         """The likely absolute error of each entry of the last Jacobian, transposed, @ weights."""
@@ -150,8 +152,21 @@ class Differences:
             if self._complex:
                 return self._precision * layout.column_sums(abs(weight * estimate.slope))
             rounding = self._rounding(site, estimate) * self._touched(estimate)
-            truncation = self._truncation(site, estimate)
-            return np.sqrt(layout.column_sums(weight**2 * (rounding**2 + truncation**2)))
+            truncation = weight * self._truncation(site, estimate)
+            if self._is_fitted(site):  # measured errors have signs, and may cancel
+                bias = layout.column_sums(truncation) ** 2
+            else:
+                bias = layout.column_sums(truncation**2)
+            return np.sqrt(layout.column_sums((weight * rounding) ** 2) + bias)
+
+    def entry_errors(self) -> Any:
+        """The likely absolute error of each entry of the last Jacobian."""
+        site, estimate = self._history[-1]
+        with np.errstate(all="ignore"):
+            error = self._rounding(site, estimate) + abs(self._truncation(site, estimate))
+        if self._is_fitted(site):
+            error += self._third_error * self._layout.spread(estimate.step) ** 2
+        return self._layout.matrix(error)
 
     def cost(self) -> int:
         """The calls that the next Jacobian should take, a search for the pattern aside."""
@@ -164,16 +179,14 @@ class Differences:
 
     def _evaluate(self, points: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         points = iter(points)
-        while batch := list(
-            islice(points, 1 if self._workers is map and self._all.size > BATCH else BATCH)
-        ):
+        length = 1 if self._workers is map and self._all.size > BATCH else BATCH
+        while batch := list(islice(points, length)):
             self.nfev += len(batch)
             yield from self._workers(self._fun, batch)
 
     def _site(self, x: np.ndarray, value: np.ndarray, typical: np.ndarray) -> _Site:
-        return _Site(
-            x.copy(), value.copy(), np.maximum(np.maximum(abs(x), typical), self._least_size)
-        )
+        size = np.where(x == 0, typical, np.maximum(abs(x), TRUST * typical))
+        return _Site(x.copy(), value.copy(), np.maximum(size, self._least_size))
 
     def _central_step(self, site: _Site) -> np.ndarray:
         return self._precision ** (1 / 3) * site.size
@@ -276,7 +289,12 @@ class Differences:
         lost = signal < LOST
         self._futile &= lost
         if (lost := lost & ~self._futile).any():
-            estimate = self._enlarge(site, estimate, lost, signal)
+            with np.errstate(all="ignore"):  # long probes may overflow, and are then dropped
+                estimate, noisier = self._enlarge(site, estimate, lost, signal)
+                if noisier:
+                    self._measure(site, estimate)
+                    signal = self._signal(site, estimate)
+                    estimate = self._enlarge(site, estimate, signal < LOST, signal)[0]
         if size.min() < SMALL:
             estimate = self._test_sizes(site, estimate)
         return estimate
@@ -297,7 +315,8 @@ class Differences:
         return np.maximum(level, self.noise * fade)
 
     def _measure(self, site: _Site, estimate: _Estimate) -> None:
-        spacing = self._direction(site, np.maximum(self._central_step(site), estimate.step))
+        # The whole table spans about one step, so that curvature does not pass for noise.
+        spacing = self._direction(site, np.maximum(self._central_step(site), estimate.step / WIDER))
         self.noise = measure_noise(self._evaluate, site.x, spacing, self._lower, self._upper)
         self._measured_at = self._magnitude(site, estimate) + TINY
 
@@ -322,15 +341,23 @@ class Differences:
         at_probes = self._precision / 4 * slope * spread(abs(site.x) + estimate.step)
         return np.maximum(level, at_probes) * spread(estimate.gain)
 
+    def _is_fitted(self, site: _Site, distance: float = LONGEST) -> bool:
+        return self._fitted_at is not None and _distance(site, self._fitted_at) < distance
+
     def _truncation(self, site: _Site, estimate: _Estimate) -> np.ndarray:
         layout, spread = self._layout, self._layout.spread
         slope, bend, step = abs(estimate.slope), abs(estimate.bend), spread(estimate.step)
-        if self._fitted is not None and _distance(site, self._fitted[0]) < LONGEST:
-            third = self._fitted[1]
+        if self._is_fitted(site):
+            third = self._third
         else:  # each derivative is taken to exceed the last by the same factor
             rate = layout.column_sums(bend) / (layout.column_sums(slope) + TINY)
             third = bend * spread(np.clip(rate, 1 / site.size, SHARPEST / site.size)) / 6
-            third = third + slope / spread(site.size) ** 2 / 6
+            # At an inflection there is no bend to go by.
+            usual = np.minimum(self._central_step(site) / estimate.step, 1.0)
+            third += slope * spread(usual / site.size) ** 2 / 6
+            # An enlarged step agreed with the one before it, to that one's rounding error.
+            limit = RUNG * self._rounding(site, estimate) / step**2
+            third = np.where(spread(self._least_step > 0), np.minimum(third, limit), third)
         if estimate.second.all():
             return third * step**2
         if len(self._history) > 1:  # forward differences see no curvature, but two Jacobians do
@@ -353,8 +380,11 @@ class Differences:
 
     def _enlarge(
         self, site: _Site, estimate: _Estimate, lost: np.ndarray, signal: np.ndarray
-    ) -> _Estimate:
-        """Lengthen the lost steps, at second order since the slope may really be zero."""
+    ) -> tuple[_Estimate, bool]:
+        """Lengthen the lost steps, and say whether that showed more noise than was known.
+
+        The longer differences are of second order, since the slope may really be zero.
+        """
         x, value, size = site
         layout = self._layout
         longest = LONGEST * np.maximum(size, 1.0)
@@ -383,9 +413,11 @@ class Differences:
             self._second = self._second | found
             self._futile &= ~found
             lost &= np.isfinite(slope) & (signal < np.where(better, CLEAR, LOST))
-        if noisier:
-            self._measure(site, estimate)
-        return estimate
+        # A variable that needs a step longer than itself is small by accident.
+        small = self._least_step > size
+        implied = np.minimum(self._least_step / self._precision ** (1 / 3), 1.0)
+        self._least_size[small] = size[small] = np.maximum(implied, size)[small]
+        return estimate, noisier
 
     def _test_sizes(self, site: _Site, estimate: _Estimate) -> _Estimate:
         """Give size 1 to small variables that allow it, if some rows may have missed their step."""
@@ -399,8 +431,10 @@ class Differences:
         if not small.any():
             return estimate
         self._size_tested |= small
-        trial = self._difference(site, step, self._all, small)
-        small &= self._agree(site, estimate, trial)
+        # The first, modest step spares a variable that is really small a probe far out of range.
+        for length in np.minimum(LONGEST * site.size, step), step:
+            trial = self._difference(site, length, self._all, small)
+            small &= self._agree(site, estimate, trial)
         self._least_size[small] = site.size[small] = 1.0
         return self._merge(estimate, trial, small)
 
@@ -410,13 +444,21 @@ class Differences:
         before = self._steps(site)
         last, short = self._history[-1] if self._history else (site, None)
         if short is None or not (short.second.all() and np.array_equal(last.x, site.x)):
-            short = self._difference(site, before, self._all, self._all)
+            short = self._estimate(site)
+        else:  # columns given up as zero elsewhere get another chance here
+            signal = self._signal(site, short)
+            with np.errstate(all="ignore"):
+                short = self._enlarge(site, short, signal == 0, signal)[0]
         self._measure(site, short)
 
         longest = LONGEST * np.maximum(site.size, 1.0)
-        step, third = before.copy(), np.zeros(short.slope.shape)
+        step = short.step
+        third, third_error = np.zeros((2, *short.slope.shape))
         scale = layout.column_sums(abs(short.slope) + abs(short.bend) * spread(site.size))
         first, active = short, scale > 0
+        if (coarse := WIDER * short.step > longest).any():  # no room above: compare from below
+            finer = self._difference(site, short.step / WIDER, self._all, coarse)
+            short = self._merge(short, finer, coarse)
         for _ in range(FIT_ROUNDS):
             long = self._difference(site, WIDER * short.step, self._all, active)
             with np.errstate(all="ignore"):
@@ -424,10 +466,12 @@ class Differences:
                     layout.column_sums(long.slope)
                 )
                 touched, rounding = self._touched(long), self._rounding(site, short)
-                gap = abs(long.slope - short.slope)
-                third = np.where(spread(active), gap / spread(long.step**2 - short.step**2), third)
+                gap = long.slope - short.slope
+                squares = spread(long.step**2 - short.step**2)
+                third = np.where(spread(active), gap / squares, third)
+                third_error = np.where(spread(active), rounding / squares, third_error)
                 # Rows count by their own noise, so that their units do not matter.
-                excess = layout.column_sums(gap / rounding) / layout.column_sums(touched)
+                excess = layout.column_sums(abs(gap) / rounding) / layout.column_sums(touched)
                 best = np.cbrt(((long.step / short.step) ** 2 - 1) / (2 * np.maximum(excess, 1)))
                 step = np.where(active, short.step * np.maximum(best, NEARBY), step)
                 active &= (excess < MATERIAL) & (WIDER * long.step < longest)
@@ -436,10 +480,10 @@ class Differences:
                 break
             short = self._merge(short, long, active)
 
-        self._fitted = site.x, third
+        self._fitted_at, self._third, self._third_error = site.x, third, third_error
         with np.errstate(all="ignore"):
             rounding = layout.column_sums(self._rounding(site, first) * self._touched(first))
-            truncation, ratio = layout.column_sums(third) * first.step**2, step / first.step
+            truncation, ratio = layout.column_sums(abs(third)) * first.step**2, step / first.step
             old, new = rounding + truncation, rounding / ratio + truncation * ratio**2
             changed = (scale > 0) & (old > ENOUGH * scale) & (old > MATERIAL * new)
         self._stretch[changed] = (step / self._central_step(site))[changed]
@@ -457,20 +501,22 @@ class Differences:
         x, value, _ = site
         layout = self._layout
         line = self._direction(site, np.maximum(self._central_step(site), estimate.step))
-        ends = [np.clip(x + sign * line, self._lower, self._upper) for sign in (1, -1)]
+        ends = np.clip([x + line, x - line], self._lower, self._upper)
+        span, skew = ends[0] - ends[1], (ends - x).sum(axis=0)
         ahead, behind = self._evaluate(ends)
-        span, skew = ends[0] - ends[1], (ends[0] - x) + (ends[1] - x)
         with np.errstate(all="ignore"):
             matrix = layout.matrix(estimate.slope)
-            bend = abs(ahead + behind - 2 * value - matrix @ skew)
             error = self._rounding(site, estimate) * (estimate.slope != 0)
             error += self._precision**0.5 * abs(estimate.slope)
             allowed = layout.matrix(error) @ abs(span) + self._noise_level(site, estimate)
-            # A line that a bound cuts short is accurate to first order only.
-            allowed += abs(matrix) @ abs(skew * line / site.size)
-            miss = abs(ahead - behind - matrix @ span)
-            failed = miss > MARGIN * allowed + bend / MARGIN + self._excused
-        return np.where(failed & np.isfinite(miss), miss, 0.0)
+            bend = abs(ahead + behind - 2 * value - matrix @ skew)
+            allowed = MARGIN * allowed + bend / MARGIN + self._excused
+            miss = ahead - behind - matrix @ span
+            if (abs(miss) > allowed).any() and (abs(skew) > abs(line) / LOST).any():
+                # A line that a bound cuts short picks up curvature; half of it tells how much.
+                ahead, behind = self._evaluate(x + (ends - x) / 2)
+                miss = 4 * (ahead - behind - matrix @ span / 2) - miss
+            return np.where((abs(miss) > allowed) & np.isfinite(miss), abs(miss), 0.0)
 
     def _detect_pattern(self, site: _Site) -> None:
         """Search at a generic point, where no entry is zero by chance."""
@@ -505,7 +551,7 @@ class Differences:
                 self._layout = ColouredLayout(wider)
             else:
                 continue
-            self._fitted = None
+            self._fitted_at = None
             self._futile[:] = False
             return True
         return False

@@ -11,10 +11,13 @@ import numpy as np
 
 from .sparsity import Evaluate
 
-POSITIONS = np.array([1.0, 1.83, 3.14, 3.91, 5.27, 6.05, 7.39, 8.12, 9.47])
+POSITIONS = np.arange(1, 10) + np.sin(np.arange(1, 10) ** 2) / 3
 RESCALE = 100.0  # change of spacing after a table that was too short or too long
 TRIES = 3
+FLUKE = 30.0  # chance does not make a reading smaller than the truth by more than this
+COARSE = 1e4  # a row that spans fewer noise levels than this is visibly rounded
 SMOOTH = 30.0  # noise does not fall by this factor when the degree rises by two
+CURVED = 0.1  # share of the values that may show curvature before the table is shortened
 
 
 def measure_noise(
@@ -22,6 +25,7 @@ def measure_noise(
 ) -> np.ndarray | float:
     """The standard deviation of the noise of each value near `x`; 0 where none shows."""
     noise: np.ndarray | float = 0.0
+    pending: np.ndarray | bool = True
     for _ in range(TRIES):
         span = POSITIONS[-1] * spacing
         line = within(x, span, lower, upper) - x
@@ -33,14 +37,19 @@ def measure_noise(
         table -= table[0]
         cubic, quintic = _scatter(table, 3), _scatter(table, 5)
         curved = cubic > SMOOTH * quintic
-        noise = np.where(curved, quintic, cubic)
-        if np.mean(table.any(axis=0)) < 0.5:
+        scatter, spread = np.where(curved, quintic, cubic), np.ptp(table, axis=0)
+        noise = np.where(pending, scatter, noise)
+        # A flat row is constant, or else rounded: likely so if most rows are flat or coarse.
+        if not spread.all() and np.mean(spread <= COARSE * scatter) > 0.5:
+            pending = spread == 0
             spacing = spacing * RESCALE
-        elif np.mean(curved) > 0.5:
+        elif np.mean(curved & pending) > CURVED:
             spacing = spacing / RESCALE
         else:
             break
-    return noise
+    # So short a table reads far too low in a few rows out of many: lift those towards the rest.
+    usual = np.median(noise)
+    return np.where(noise > usual / FLUKE, np.maximum(noise, usual / 2), noise)
 
 
 def within(x: np.ndarray, step: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
