@@ -1,5 +1,8 @@
-"""Constrained nonlinear least squares for SciPy."""
+"""Constrained nonlinear least squares for SciPy: ``minimize(fun, x0, method=lmec)``."""
 
 from ._api.derivative_check import check_derivatives
+from ._api.minimize import lmec
+from ._problem.objective import SumOfSquares
+from ._solver.status import Status
 
-__all__ = ["check_derivatives"]
+__all__ = ["Status", "SumOfSquares", "check_derivatives", "lmec"]

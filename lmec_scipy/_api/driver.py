@@ -1,0 +1,160 @@
+"""One run, from checked options to its outcome. All of SciPy's faces go through here."""
+
+from __future__ import annotations
+
+import multiprocessing
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from time import monotonic
+from typing import Any
+
+import numpy as np
+
+from .._linalg.dense import DenseBackend
+from .._linalg.matrices import Array, Matrix, largest
+from .._linalg.matrix_free import MatrixFreeBackend
+from .._linalg.protocol import Backend
+from .._linalg.sparse import SparseBackend
+from .._problem.constraints import parse_constraints
+from .._problem.functions import Call, Differencing
+from .._problem.objective import Objective, checked_hessian
+from .._problem.problem import UserProblem
+from .._problem.variables import Variables
+from .._solver.loop import Iterate, Run, Watch
+from .._solver.method import Method, default_method, paper_method
+from .._solver.model import Damping
+from .._solver.status import Status
+from .options import Options
+from .report import History
+
+#: Told of each new iterate; True stops the run.
+Observer = Callable[[UserProblem, Iterate], bool]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: Status
+    problem: UserProblem
+    iterate: Iterate
+    history: dict[str, Array]
+    seconds: float
+
+
+def solve(
+    fun: Any,
+    x0: Any,
+    bounds: Any,
+    constraints: Any,
+    options: Options,
+    observer: Observer | None = None,
+    **objective_parts: Any,
+) -> Outcome:
+    """`objective_parts` are ``args``, ``jac``, ``hess`` and ``hessp``, as ``minimize`` has them."""
+    began, variables = monotonic(), Variables(x0, bounds)
+    x_scale = _given_scale(options.x_scale, variables)
+    with _mapper(options.workers) as workers:
+        steps = options.finite_diff_rel_step, options.eps
+        differencing = Differencing(options.diff_scheme, *steps, options.jac_sparsity, workers)
+        objective = Objective(fun, variables, differencing, **objective_parts)
+        parsed = parse_constraints(constraints, variables, differencing)
+        make = options.preconditioner and Call(options.preconditioner, (), variables)
+        history, user_errors = History(options), np.geterr()
+
+        def observe(iterate: Iterate) -> bool:
+            history.record(problem, iterate)
+            if observer is None or not iterate.number:
+                return False
+            with np.errstate(**user_errors):
+                return observer(problem, iterate)
+
+        # Overflow at a wild trial point is routine, and is caught where it matters.
+        with np.errstate(all="ignore"):
+            problem = UserProblem(
+                objective, parsed, variables, options.linear_solver, options.maxfev
+            )
+            if variables.start.size:
+                method = _method(problem, _backend(problem, make), options, x_scale)
+                watch = Watch(
+                    options.maxiter, began + options.max_time, observe, _inspector(options)
+                )
+                start = _warm_start(options.warm_start, problem, method)
+                status, iterate = Run(problem, method, watch, problem.start, *start).solve()
+            else:
+                status, iterate = _all_fixed(problem, options)
+                observe(iterate)
+    return Outcome(status, problem, iterate, history.columns(), monotonic() - began)
+
+
+@contextmanager
+def _mapper(workers: Any) -> Iterator[Callable[..., Any]]:
+    if callable(workers):
+        yield workers
+    elif workers in (None, 1):
+        yield map
+    else:
+        with multiprocessing.Pool(None if workers == -1 else workers) as pool:
+            yield pool.map
+
+
+def _given_scale(x_scale: Any, variables: Variables) -> Array | None:
+    if isinstance(x_scale, str):
+        if x_scale == "jac":
+            return None
+    else:
+        scale = variables.restrict(x_scale, "`x_scale`")
+        if scale is None or ((scale > 0) & (scale < np.inf)).all():
+            return scale
+    raise ValueError("`x_scale` must be 'jac' or positive numbers: the size of each variable.")
+
+
+def _backend(problem: UserProblem, make_preconditioner: Call | None) -> Backend:
+    if problem.backend != "matrix-free":
+        return DenseBackend() if problem.backend == "dense" else SparseBackend()
+    if make_preconditioner is None:
+        return MatrixFreeBackend()
+
+    def preconditioner(x: Array) -> Matrix:
+        name = "The value of `preconditioner`"
+        return checked_hessian(make_preconditioner(x), problem.row_lower.size, name)
+
+    return MatrixFreeBackend(preconditioner)
+
+
+def _method(
+    problem: UserProblem, backend: Backend, options: Options, x_scale: Array | None
+) -> Method:
+    if options.preset == "default":
+        return default_method(problem, problem.start, backend, options.tolerances, x_scale)
+    if problem.limited or problem.start.residual_jacobian is None or x_scale is not None:
+        raise ValueError(
+            "preset='paper' is the published method: it takes residuals under equalities, with no "
+            "bounds, inequalities, `hess` or `x_scale`. Use the default preset for this problem."
+        )
+    return paper_method(problem.start, backend, options.tolerances)
+
+
+def _inspector(options: Options) -> Any:
+    return None
+
+
+def _warm_start(earlier: Any, problem: UserProblem, method: Method) -> tuple[Array, Damping]:
+    """The first multipliers and damping."""
+    rows, damping = problem.row_lower.size, method.damping.start
+    if earlier is None:
+        return np.zeros(rows), damping
+    blocks = earlier["v"][: len(problem.constraints)]
+    if [len(block) for block in blocks] != [s.stop - s.start for s in problem.slices]:
+        raise ValueError("`warm_start` comes from a problem with other constraints; leave it out.")
+    history = earlier["history"]
+    tangential = min(history["gamma"][-1], damping.tangential)
+    normal = min(history["gamma_normal"][-1], damping.normal)
+    multipliers = np.nan_to_num(np.concatenate([np.empty(0), *blocks]))
+    return multipliers, replace(damping, tangential=tangential, normal=normal)
+
+
+def _all_fixed(problem: UserProblem, options: Options) -> tuple[Status, Iterate]:
+    point = problem.start
+    feasible = largest(point.violation) <= options.tolerances.ctol
+    iterate = Iterate(0, point, np.zeros(point.rows.size), Damping(1.0, 1.0), 0.0)
+    return Status.SUCCESS if feasible else Status.INFEASIBLE, iterate

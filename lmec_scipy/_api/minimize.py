@@ -1,0 +1,165 @@
+"""`lmec`, the method for ``scipy.optimize.minimize``."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .._problem.problem import UserProblem
+from .._solver.loop import Iterate
+from .driver import Observer, solve
+from .options import parse_options
+from .report import print_summary
+from .results import result_of, state_of
+
+
+class Lmec:
+    """Minimise a function or a sum of squares, under constraints and bounds.
+
+    Pass it as ``scipy.optimize.minimize(fun, x0, method=lmec, ...)``. It is a nonmonotone
+    Levenberg-Marquardt method, and takes whatever SLSQP and trust-constr take.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)``. One number is an objective. More numbers are residuals F, and ½‖F‖² is
+        minimised; so it is for a `SumOfSquares`. No function is called outside the bounds.
+    x0 : array_like, shape (n,)
+        The start. It need not be feasible.
+    args : tuple, optional
+        Passed on to `fun`, `jac`, `hess` and `hessp`.
+    jac : callable or bool, optional
+        The gradient, or the residuals' Jacobian as an array, a sparse matrix or a
+        ``LinearOperator``. True if `fun` returns it as well. By default, finite differences.
+    hess, hessp : callable, optional
+        The objective's Hessian, or its product with a vector. By default it is learned.
+    bounds : Bounds or sequence of (low, high), optional
+        Equal bounds fix a variable.
+    constraints : NonlinearConstraint, LinearConstraint, dict or a list of them, optional
+        Equalities, inequalities and ranges.
+    callback : callable, optional
+        ``callback(intermediate_result)``, ``callback(xk)`` or ``callback(xk, state)``, called
+        after each iteration. Raising ``StopIteration`` ends the run.
+    **options
+        ``maxiter`` (1000), ``maxfev``, ``max_time``
+            Budgets.
+        ``tol``; ``gtol``, ``ctol``, ``xtol``, ``ftol`` (1e-8)
+            All tolerances; those on stationarity, feasibility, the step and the decrease.
+        ``preset``
+            ``"default"``, or ``"paper"`` for the published algorithm with no additions.
+        ``linear_solver``
+            ``"auto"``, ``"dense"``, ``"sparse"`` or ``"matrix-free"``.
+        ``preconditioner``
+            For the matrix-free path: ``x -> LinearOperator`` near the inverse of J Jᵀ.
+        ``jac_sparsity``, ``diff_scheme``, ``finite_diff_rel_step``, ``eps``, ``workers``
+            Finite differences.
+        ``x_scale``
+            The size of each variable; found automatically by default.
+        ``warm_start``
+            An earlier result, whose multipliers and damping start this run.
+        ``check_conditions``
+            Verify the method's inequalities at every step, and raise on a breach.
+        ``disp``, ``verbose``
+            Print a summary; print a live table of the iterations too.
+
+    Returns
+    -------
+    OptimizeResult
+        ``x``; ``fun``, always a number, and ``jac``, its gradient; ``success``, ``status`` (a
+        `Status`) and ``message``; ``nit``, ``nfev``, ``njev`` and ``nprod``; ``constr_violation``
+        and ``optimality``; ``multipliers`` as in SLSQP and ``v`` as in trust-constr;
+        ``residuals`` where there are any; and ``history``. ``success`` means that x is feasible
+        and stationary, to the tolerances or to the noise of the derivatives. Otherwise x is the
+        best point found.
+
+    Examples
+    --------
+    The point of the unit circle nearest to (3, 4), with x[0] at most 0.28:
+
+    >>> from scipy.optimize import NonlinearConstraint, minimize
+    >>> from lmec_scipy import lmec
+    >>> circle = NonlinearConstraint(lambda x: x @ x, 1, 1)
+    >>> result = minimize(
+    ...     lambda x: x - [3, 4], [0, 1], method=lmec, constraints=circle, bounds=[(0, 0.28), (0, 2)]
+    ... )
+    >>> result.success, result.x.round(6)
+    (True, array([0.28, 0.96]))
+    """
+
+    __name__ = "lmec"
+
+    def __call__(
+        self,
+        fun: Callable[..., Any],
+        x0: Any,
+        args: Any = (),
+        jac: Any = None,
+        hess: Any = None,
+        hessp: Any = None,
+        bounds: Any = None,
+        constraints: Any = (),
+        callback: Callable[..., Any] | None = None,
+        **options: Any,
+    ) -> OptimizeResult:
+        chosen = parse_options(options, stacklevel=3)
+        args = args if isinstance(args, tuple) else (args,)
+        parts = {"args": args, "jac": jac, "hess": hess, "hessp": hessp}
+        result = result_of(
+            solve(fun, x0, bounds, constraints, chosen, _observer(callback), **parts)
+        )
+        if chosen.verbose or (chosen.disp and chosen.iprint > 0):
+            print_summary(result, result.fun)
+        return result
+
+    def lower(self) -> str:
+        """SciPy's own name for a custom method. ``shgo`` asks for it as if this were a string."""
+        return "_custom"
+
+    def __repr__(self) -> str:
+        return "lmec"
+
+    def __reduce__(self) -> str:
+        return "lmec"
+
+
+lmec = Lmec()
+
+
+def _observer(callback: Callable[..., Any] | None) -> Observer | None:
+    """Call the callback in whichever of SciPy's three forms it has."""
+    if callback is None:
+        return None
+    if not callable(callback):
+        raise TypeError(f"`callback` must be a callable, not {type(callback).__name__}.")
+    try:
+        signature = inspect.signature(callback)
+    except (TypeError, ValueError):
+        signature = inspect.signature(lambda xk: None)
+    named = set(signature.parameters) == {"intermediate_result"}
+    try:
+        signature.bind(None)
+        with_state = list(signature.parameters)[1:2] == ["state"]
+    except TypeError:
+        with_state = True
+
+    def observe(problem: UserProblem, iterate: Iterate) -> bool:
+        try:
+            if named:
+                answer = callback(intermediate_result=state_of(problem, iterate))
+            elif with_state:
+                answer = callback(
+                    problem.variables.expand(iterate.point.x), state_of(problem, iterate)
+                )
+            else:
+                # SLSQP ignores what this form returns.
+                callback(problem.variables.expand(iterate.point.x))
+                return False
+        except StopIteration:
+            return True
+        return isinstance(answer, bool | np.bool_) and bool(answer)
+
+    return observe

@@ -1,0 +1,96 @@
+"""Iterates and outcomes as ``OptimizeResult`` objects, in the user's variables and conventions."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .._linalg.matrices import Array, largest
+from .._problem.problem import UserProblem
+from .._solver.loop import Iterate
+from .._solver.status import Status
+from .driver import Outcome
+from .report import MESSAGES
+
+
+def state_of(problem: UserProblem, iterate: Iterate) -> OptimizeResult:
+    """What is known at any iterate without another call of the user's functions."""
+    point, function = iterate.point, problem.objective.function
+    state = OptimizeResult(
+        x=problem.variables.expand(point.x),
+        fun=float(point.cost),
+        nit=iterate.number,
+        niter=iterate.number,
+        nfev=function.nfev,
+        njev=function.njev,
+        constr_violation=float(largest(point.violation)),
+        optimality=float(iterate.optimality),
+        constr=[point.rows[rows].copy() for rows in problem.slices],
+        v=[iterate.multipliers[rows].copy() for rows in problem.slices],
+    )
+    if point.residuals is not None:
+        state["residuals"] = point.residuals.copy()
+    return state
+
+
+def result_of(outcome: Outcome) -> OptimizeResult:
+    problem, iterate, variables = outcome.problem, outcome.iterate, outcome.problem.variables
+    gradient, pull = _gradients(problem, iterate)
+    result = state_of(problem, iterate)
+    x, lagrangian = result.x, gradient + pull
+    held = np.where(lagrangian > 0, x == variables.all_lower, x == variables.all_upper)
+    unbalanced = np.where(held, 0.0, lagrangian)
+    if variables.bounds_given:
+        result.v.append(np.where(held, -lagrangian, 0.0))
+        result.constr.append(x.copy())
+    result.update(
+        success=outcome.status is Status.SUCCESS,
+        status=outcome.status,
+        message=MESSAGES[outcome.status],
+        jac=gradient,
+        grad=gradient.copy(),
+        lagrangian_grad=unbalanced,
+        optimality=float(largest(unbalanced)),
+        multipliers=_slsqp_multipliers(problem, iterate.multipliers),
+        nhev=problem.objective.nhev,
+        nprod=problem.products.count,
+        linear_solver=problem.backend,
+        execution_time=outcome.seconds,
+        history=outcome.history,
+    )
+    return result
+
+
+def _gradients(problem: UserProblem, iterate: Iterate) -> tuple[Array, Array]:
+    """∇f and Jᵀy over all the variables. No difference can be taken along a fixed one: NaN."""
+    point, multipliers, variables = iterate.point, iterate.multipliers, problem.variables
+    gradient, pull = point.gradient.copy(), point.jacobian.T @ multipliers
+    if variables.free is None:
+        return gradient, pull
+    weights = [np.ones(1) if point.residuals is None else point.residuals]
+    weights += [multipliers[rows] for rows in problem.slices]
+    functions = [problem.objective.function, *(c.function for c in problem.constraints)]
+    whole = np.full((len(functions), variables.size), np.nan)
+    for row, function, weight in zip(whole, functions, weights, strict=True):
+        if not function.differenced:
+            row[:] = function.given_jacobian(point.x).T @ weight
+    whole_gradient, whole_pull = whole[0], whole[1:].sum(axis=0)
+    whole_gradient[variables.free], whole_pull[variables.free] = gradient, pull
+    return whole_gradient, whole_pull
+
+
+def _slsqp_multipliers(problem: UserProblem, multipliers: Array) -> Array:
+    """For L = f - λᵀc, in SLSQP's order.
+
+    Equalities come first; then each constraint's lower limits and upper limits. The inequalities
+    of a constraint that also has equalities come last of all.
+    """
+    equalities, inequalities, mixed = [np.empty(0)], [], []
+    for rows in problem.slices:
+        y, lower, upper = multipliers[rows], problem.row_lower[rows], problem.row_upper[rows]
+        ranged = lower < upper
+        equalities.append(-y[~ranged])
+        if ranged.any():
+            sides = -y[ranged & (lower > -np.inf)], y[ranged & (upper < np.inf)]
+            (inequalities if ranged.all() else mixed).append(np.maximum(np.concatenate(sides), 0))
+    return np.concatenate(equalities + inequalities + mixed)

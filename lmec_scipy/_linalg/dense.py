@@ -1,0 +1,106 @@
+"""The dense back end: LAPACK's symmetric indefinite factorisation, and an SVD for the projector."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import svd
+from scipy.linalg.lapack import dsytrf, dsytrs
+
+from .matrices import EPS, Array, to_dense
+from .protocol import Derivatives, Scale
+
+#: Variables plus constraints. At this size each copy of K takes 800 MB.
+MAX_SIZE = 10_000
+#: Columns of workspace that let LAPACK work in blocks.
+BLOCK = 32
+
+
+class DenseBackend:
+    def load(self, derivatives: Derivatives, scale: Scale) -> None:
+        m, n = derivatives.jacobian.shape
+        matrix = np.zeros((n + m, n + m))
+        hessian = matrix[:n, :n]
+        fit = derivatives.residual_jacobian
+        if fit is not None:
+            if not isinstance(fit, np.ndarray) and not sp.issparse(fit):
+                fit = to_dense(fit)
+            hessian += to_dense(fit.T @ fit)
+        for term in derivatives.curvature:
+            hessian += to_dense(term)
+        if m:
+            matrix[n:, :n] = to_dense(derivatives.jacobian)
+            matrix[:n, n:] = matrix[n:, :n].T
+        matrix *= scale.stacked
+        matrix *= scale.stacked[:, None]
+        self._n, self._matrix, self._jacobian = n, matrix, matrix[n:, :n]
+        self._svd: tuple[Array, Array, Array] | None = None
+
+    def multiply(self, stacked: Array, curved: bool = True) -> Array:
+        if curved:
+            return self._matrix.dot(stacked)
+        step, multipliers = stacked[: self._n], stacked[self._n :]
+        return np.concatenate([multipliers @ self._jacobian, self._jacobian @ step])
+
+    def jacobian_times(self, step: Array) -> Array:
+        return self._jacobian.dot(step)
+
+    def transpose_times(self, multipliers: Array) -> Array:
+        return multipliers.dot(self._jacobian)
+
+    def factor(self, diagonal: Array, keep: Array | None = None, curved: bool = True) -> bool:
+        variables = self._n
+        self._kept = None if keep is None else keep.nonzero()[0]
+        if self._kept is None:
+            matrix = self._matrix.copy()
+        else:
+            matrix = self._matrix.take(self._kept, 0).take(self._kept, 1)
+            diagonal = diagonal[self._kept]
+            variables = int(self._kept.searchsorted(self._n))
+        size = diagonal.size
+        if not size:
+            return True
+        if not curved:
+            matrix[:variables, :variables] = 0.0
+        matrix.ravel()[:: size + 1] += diagonal
+        self._factors, self._pivots, info = dsytrf(matrix.T, 1, BLOCK * size, 1)
+        # Each 2-by-2 pivot, marked by two negative indices, has one eigenvalue of each sign.
+        single = self._factors.diagonal()[self._pivots > 0]
+        positive = np.count_nonzero(single > 0) + (size - single.size) // 2
+        return bool(info == 0 and positive == variables)
+
+    def solve(self, rhs: Array, tolerance: float) -> Array:
+        if self._kept is None:
+            return dsytrs(self._factors, self._pivots, rhs, 1)[0]
+        solution = np.zeros(rhs.size)
+        if self._kept.size:
+            solution[self._kept] = dsytrs(self._factors, self._pivots, rhs[self._kept], 1)[0]
+        return solution
+
+    def normal_step(self, violation: Array, gamma: float) -> Array:
+        left, values, right = self._singular_parts()
+        return -(values / (values**2 + gamma) * (violation @ left)) @ right[: values.size]
+
+    def project(self, vector: Array, tolerance: float) -> tuple[Array, Array]:
+        left, values, right = self._singular_parts()
+        along, rank = right @ vector, values.size
+        return along[rank:] @ right[rank:], -left @ (along[:rank] / values)
+
+    def tangential_step(self, reduced_gradient: Array, gamma: float) -> Array:
+        _, values, right = self._singular_parts()
+        null = right[values.size :]
+        curvatures, axes = np.linalg.eigh(null @ self._matrix[: self._n, : self._n] @ null.T)
+        axes = null.T @ axes
+        return -axes @ ((reduced_gradient @ axes) / (np.maximum(curvatures, 0.0) + gamma))
+
+    def _singular_parts(self) -> tuple[Array, Array, Array]:
+        """J's singular values above rounding with their left vectors, and all the right ones."""
+        if self._svd is None:
+            m, n = self._jacobian.shape
+            if m:
+                left, values, right = svd(self._jacobian, m < n, lapack_driver="gesvd")
+                rank = np.count_nonzero(values > max(m, n) * EPS * values[0])
+                self._svd = left[:, :rank], values[:rank], right
+            else:
+                self._svd = np.empty((0, 0)), np.empty(0), np.eye(n)
+        return self._svd

@@ -1,0 +1,136 @@
+"""Factorisations of a quasi-definite matrix of fixed pattern, which needs no pivoting.
+
+Each is ordered once. qdldl is the quicker while the factors stay thin; SuperLU's supernodes win
+when they fill in.
+"""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import spilu, splu
+
+from .assembly import Pattern
+from .matrices import Array, Matrix
+
+try:
+    import qdldl
+except ImportError:
+    qdldl = None
+
+#: A row with more than this many times √size entries is ordered last, as a border.
+BORDER_DENSITY = 10.0
+#: From this mean width of the envelope on, a factorisation costs as much as tens of solves.
+HEAVY_WIDTH = 250
+NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+
+
+class Factorization(Protocol):
+    def refactor(self, data: Array) -> bool:
+        """Factorise the matrix with these values; False at a zero pivot."""
+
+    def negative_pivots(self) -> int: ...
+
+    def solve(self, rhs: Array) -> Array: ...
+
+
+def factorization_for(pattern: Pattern, heavy: bool) -> Factorization:
+    return SuperLU(pattern, heavy) if heavy or qdldl is None else Qdldl(pattern)
+
+
+def fills_heavily(pattern: Pattern) -> bool:
+    """Tell a mesh from a chain or a tree, by the envelope of a breadth-first order."""
+    if pattern.size <= HEAVY_WIDTH:
+        return False
+    _, core, _ = _split_border(pattern)
+    if not core.shape[0]:
+        return False
+    place = np.empty(core.shape[0], dtype=np.intp)
+    place[reverse_cuthill_mckee(core, symmetric_mode=True)] = np.arange(place.size)
+    earliest = np.minimum.reduceat(place[core.indices], core.indptr[:-1])
+    return bool(np.mean(place - earliest) > HEAVY_WIDTH)
+
+
+def _split_border(pattern: Pattern) -> tuple[sp.csc_array, sp.csc_array, Array]:
+    """The whole symmetric pattern, valued 1 + each entry's slot; its core; the mask of the core."""
+    upper = pattern.matrix(np.arange(1.0, pattern.indices.size + 1))
+    whole = sp.csc_array(upper.maximum(upper.T))
+    inside = np.diff(whole.indptr) <= max(16.0, BORDER_DENSITY * pattern.size**0.5)
+    if inside.all():
+        return whole, whole, inside
+    kept = np.flatnonzero(inside)
+    return whole, whole[:, kept][kept], inside
+
+
+class Qdldl:
+    def __init__(self, pattern: Pattern) -> None:
+        # qdldl takes matrices, and copies anything else into one.
+        self._matrix = sp.csc_matrix(pattern.matrix(np.zeros(pattern.indices.size)))
+        self._solver: Any = None
+
+    def refactor(self, data: Array) -> bool:
+        self._matrix.data = data
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(self._matrix, upper=True)
+            else:
+                self._solver.update(self._matrix, upper=True)
+        except (RuntimeError, ValueError):
+            return False
+        return True
+
+    def negative_pivots(self) -> int:
+        return int(np.count_nonzero(self._solver.factors()[1] < 0))
+
+    def solve(self, rhs: Array) -> Array:
+        return self._solver.solve(rhs)
+
+
+class SuperLU:
+    def __init__(self, pattern: Pattern, heavy: bool) -> None:
+        whole, core, inside = _split_border(pattern)
+        self._order = np.concatenate(
+            [np.flatnonzero(inside)[_minimum_degree(core)], np.flatnonzero(~inside)]
+        )
+        self._matrix = _narrow(whole[:, self._order][self._order])
+        self._slots = self._matrix.data.astype(np.intp) - 1
+        # Supernodes only slow thin factors down.
+        self._tuning = {} if heavy else {"relax": 1, "panel_size": 1}
+        self._factors: Any = None
+
+    def refactor(self, data: Array) -> bool:
+        self._matrix.data, self._factors = data[self._slots], None
+        try:
+            self._factors = splu(self._matrix, "NATURAL", **self._tuning, **NO_PIVOTING)
+        except RuntimeError:
+            return False
+        return True
+
+    def negative_pivots(self) -> int:
+        return int(np.count_nonzero(self._factors.U.diagonal() < 0))
+
+    def solve(self, rhs: Array) -> Array:
+        solution = np.empty(rhs.size)
+        solution[self._order] = self._factors.solve(rhs[self._order])
+        return solution
+
+
+def _minimum_degree(core: sp.csc_array) -> Array:
+    """SuperLU's symmetric ordering, got from an incomplete factorisation that drops everything."""
+    size = core.shape[0]
+    if not size:
+        return np.empty(0, dtype=np.intp)
+    identity = _narrow(core)
+    identity.data = 1.0 * (identity.indices == np.repeat(np.arange(size), np.diff(core.indptr)))
+    cheap = {"drop_tol": 1.0, "fill_factor": 1, "relax": 1, "panel_size": 1}
+    return np.argsort(spilu(identity, permc_spec="MMD_AT_PLUS_A", **cheap, **NO_PIVOTING).perm_c)
+
+
+def _narrow(matrix: Matrix) -> sp.csc_array:
+    """A sorted CSC copy with the 32-bit indices that SuperLU takes."""
+    matrix = sp.csc_array(matrix).sorted_indices()
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return matrix

@@ -1,0 +1,127 @@
+"""Krylov methods that stop on the residual asked for. SciPy's stop on other measures."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from math import hypot
+
+import numpy as np
+
+from .matrices import EPS, Array, norm
+
+Product = Callable[[Array], Array]
+
+#: Rounding lets MINRES's own residual drift from the true one; a restart closes the gap.
+RESTARTS = 4
+
+
+def conjugate_gradients(
+    multiply: Product, rhs: Array, target: float, limit: int, project: Product | None = None
+) -> Array:
+    """Minimise ½ xᵀA x − bᵀx from zero, in the range of `project` where that is given.
+
+    The first iterate is the Cauchy point and every later one is lower, so any stop is safe.
+    """
+    x, residual, direction = np.zeros(rhs.size), rhs, rhs
+    square = rhs @ rhs
+    for _ in range(limit):
+        product = multiply(direction)
+        curvature = direction @ product
+        if curvature <= 0.0:
+            break
+        length = square / curvature
+        x = x + length * direction
+        residual = residual - length * product
+        if project is not None:
+            residual = project(residual)
+        previous, square = square, residual @ residual
+        if square <= target**2:
+            break
+        direction = residual + square / previous * direction
+    return x
+
+
+def minres(
+    multiply: Product, rhs: Array, precondition: Product, tolerance: float, limit: int
+) -> Array:
+    """Solve a symmetric system to a relative true residual, in the preconditioner's norm."""
+    x, residual = np.zeros(rhs.size), rhs
+    weighted = precondition(residual)
+    size = max(residual @ weighted, 0.0) ** 0.5
+    target = tolerance * size
+    for _ in range(RESTARTS):
+        if size <= target or limit <= 0:
+            break
+        change, used = _minres_cycle(multiply, residual, weighted, precondition, target, limit)
+        limit -= used
+        residual = rhs - multiply(x + change)
+        weighted = precondition(residual)
+        previous, size = size, max(residual @ weighted, 0.0) ** 0.5
+        if size < previous:
+            x += change
+        if not size < 0.5 * previous:
+            break
+    return x
+
+
+def _minres_cycle(
+    multiply: Product, v: Array, z: Array, precondition: Product, target: float, limit: int
+) -> tuple[Array, int]:
+    """Paige and Saunders's recurrence: Lanczos on v, with z = M v, and a rolling QR by Givens."""
+    x, older_v, direction, older_direction = (np.zeros(v.size) for _ in range(4))
+    beta = remaining = float(v @ z) ** 0.5
+    cosine = older_cosine = 1.0
+    sine = older_sine = scale = 0.0
+    for used in range(1, limit + 1):
+        v, z = v / beta, z / beta
+        product = multiply(z)
+        alpha = float(product @ z)
+        next_v = product - alpha * v - beta * older_v
+        next_z = precondition(next_v)
+        next_beta = max(float(next_v @ next_z), 0.0) ** 0.5
+        # The two earlier rotations act on the new column (beta, alpha, next_beta).
+        coupling = beta if used > 1 else 0.0
+        far = older_sine * coupling
+        near = sine * alpha + older_cosine * cosine * coupling
+        corner = cosine * alpha - older_cosine * sine * coupling
+        pivot = hypot(corner, next_beta)
+        scale = max(scale, abs(alpha), next_beta)
+        if pivot <= EPS * scale:
+            break
+        older_cosine, older_sine, cosine, sine = cosine, sine, corner / pivot, next_beta / pivot
+        older_direction, direction = (
+            direction,
+            (z - near * direction - far * older_direction) / pivot,
+        )
+        x += cosine * remaining * direction
+        remaining *= -sine
+        if abs(remaining) <= target or next_beta <= EPS * scale:
+            break
+        older_v, v, z, beta = v, next_v, next_z, next_beta
+    return x, used
+
+
+def gmres(multiply: Product, rhs: Array, target: float, limit: int) -> tuple[Array, bool]:
+    """Solve a system near the identity to an absolute residual; also say if that was reached."""
+    size = norm(rhs)
+    if not target < size < np.inf:
+        return np.zeros(rhs.size), size <= target
+    basis = [rhs / size]
+    hessenberg, goal = np.zeros((limit + 1, limit)), size * np.eye(limit + 1)[0]
+    for k in range(1, limit + 1):
+        vector = multiply(basis[-1])
+        for i, earlier in enumerate(basis):
+            hessenberg[i, k - 1] = earlier @ vector
+            vector = vector - hessenberg[i, k - 1] * earlier
+        hessenberg[k, k - 1] = norm(vector)
+        if not np.isfinite(hessenberg[k, k - 1]):
+            return np.zeros(rhs.size), False
+        weights = np.linalg.lstsq(hessenberg[: k + 1, :k], goal[: k + 1], rcond=None)[0]
+        reached = norm(hessenberg[: k + 1, :k] @ weights - goal[: k + 1]) <= target
+        if reached or hessenberg[k, k - 1] <= EPS * norm(hessenberg[:, k - 1]):
+            break
+        basis.append(vector / hessenberg[k, k - 1])
+    solution = np.zeros(rhs.size)
+    for weight, vector in zip(weights, basis, strict=False):
+        solution += weight * vector
+    return solution, reached

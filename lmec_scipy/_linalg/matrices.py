@@ -1,0 +1,138 @@
+"""The kinds of matrix that the solver meets, and what it needs of each beyond products."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.sparse.linalg import LinearOperator
+
+Array: TypeAlias = NDArray[Any]
+#: An array, a canonical CSR array or a LinearOperator.
+Matrix: TypeAlias = Any
+
+EPS = float(np.finfo(float).eps)
+#: Random products that estimate the norms of an operator's rows to within a small factor.
+PROBES = 8
+
+
+def norm(vector: Array) -> float:
+    """The 2-norm, with less overhead than NumPy's."""
+    return vector.dot(vector) ** 0.5
+
+
+def largest(vector: Array) -> float:
+    """The infinity norm; zero for an empty vector."""
+    return np.maximum.reduce(np.abs(vector), initial=0.0)
+
+
+def to_dense(matrix: Matrix) -> Array:
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    if sp.issparse(matrix):
+        return matrix.toarray()
+    return np.column_stack([matrix @ unit for unit in np.eye(matrix.shape[1])])
+
+
+class Norms:
+    """The 2-norms of a matrix's rows and columns under diagonal scalings.
+
+    An operator's are estimated: the mean of (A v)² over random v of unit variance is the squared
+    norm of each row.
+    """
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._matrix = matrix
+        self._squares: Matrix = None
+        if isinstance(matrix, np.ndarray):
+            self._squares = matrix * matrix
+        elif not isinstance(matrix, LinearOperator):
+            parts = matrix.data**2, matrix.indices, matrix.indptr
+            self._squares = sp.csr_array(parts, shape=matrix.shape)
+
+    def of_rows(self, column_scale: Array) -> Array:
+        if self._squares is None:
+            return _probed_rows(self._matrix, column_scale)
+        return np.sqrt(self._squares @ (column_scale * column_scale))
+
+    def of_columns(self, row_scale: Array) -> Array:
+        if self._squares is None:
+            return _probed_rows(self._matrix.T, row_scale)
+        return np.sqrt(self._squares.T @ (row_scale * row_scale))
+
+
+def _probed_rows(operator: LinearOperator, scale: Array) -> Array:
+    total = np.zeros(operator.shape[0])
+    if scale.size <= PROBES:
+        for probe in np.diag(scale):
+            total += (operator @ probe) ** 2
+        return np.sqrt(total)
+    random = np.random.default_rng(0)
+    for _ in range(PROBES):
+        # Sizes near 1 keep the variance low; unequal ones keep x1 - x2 from cancelling.
+        probe = random.uniform(-0.5, 0.5, scale.size)
+        total += (operator @ (scale * (probe + np.copysign(0.75, probe)))) ** 2
+    return np.sqrt(total / PROBES)
+
+
+@dataclass(frozen=True)
+class LowRank:
+    """The symmetric matrix diag(diagonal) + Σ signs[k] vectors[k] vectors[k]ᵀ."""
+
+    diagonal: Array
+    vectors: Array
+    signs: Array
+
+    def __matmul__(self, v: Array) -> Array:
+        return self.diagonal * v + (self.signs * (self.vectors @ v)) @ self.vectors
+
+
+class RowGroup:
+    """Rows of a CSR matrix that each have k chosen entries, laid out to be worked on at once.
+
+    ``entries`` and ``columns`` have shape (k, rows): places in the CSR data, and their columns.
+    A symmetric k-by-k block for each row is packed as its upper triangle, by ``first <= second``.
+    """
+
+    def __init__(self, rows: Array, entries: Array, columns: Array) -> None:
+        self.rows, self.entries, self.columns = rows, entries, columns
+        self.first, self.second = np.triu_indices(len(entries))
+
+    def multiply(self, blocks: Array, vectors: Array) -> Array:
+        """Each row's packed block times that row's vector."""
+        product = np.zeros(vectors.shape)
+        for block, a, b in zip(blocks, self.first, self.second, strict=True):
+            product[a] += block * vectors[b]
+            if a != b:
+                product[b] += block * vectors[a]
+        return product
+
+
+def group_rows(matrix: sp.csr_array, chosen: Array, longest: int) -> tuple[list[RowGroup], Array]:
+    """Group the rows by their number of chosen entries; also return those that have too many."""
+    places = np.flatnonzero(chosen)
+    starts = np.searchsorted(places, matrix.indptr)
+    lengths = np.diff(starts)
+    groups = []
+    for length in np.flatnonzero(np.bincount(lengths)[: longest + 1]):
+        if length:
+            rows = np.flatnonzero(lengths == length)
+            entries = places[starts[rows] + np.arange(length)[:, None]]
+            groups.append(RowGroup(rows, entries, matrix.indices[entries].astype(np.intp)))
+    return groups, np.flatnonzero(lengths > longest)
+
+
+@dataclass(frozen=True)
+class RowBlocks:
+    """A sum of small symmetric blocks, one over the columns of each row of a group."""
+
+    group: RowGroup
+    blocks: Array
+
+    def __matmul__(self, v: Array) -> Array:
+        columns = self.group.columns
+        product = self.group.multiply(self.blocks, v[columns])
+        return np.bincount(columns.ravel(), product.ravel(), v.size)

@@ -1,0 +1,181 @@
+"""The sparse back end: one pattern, ordered once, refilled and factorised without pivoting.
+
+The factors need only be near the matrix, since GMRES mends the rest. That covers the floor on
+the diagonal which keeps them stable, Hessians given as products, and, where fill is heavy, the
+learned curvature and factors left from an earlier point.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .assembly import GaussNewtonParts, Part, Pattern, curvature_parts, rows_part, same_key
+from .factorization import factorization_for, fills_heavily
+from .krylov import gmres
+from .matrices import Array, Matrix, Norms, RowBlocks, largest, norm
+from .protocol import Derivatives, Scale, ScaledProducts
+
+#: A pivot of this size costs the factors all but four of their digits.
+SMALLEST_PIVOT = 1e-12
+#: A diagonal this large takes its unknown out of the system and leaves the pattern alone.
+HELD = 1e40
+#: The relative error to which fresh factors are refined.
+ACCURACY = 1e-9
+#: Iterations of GMRES. More would cost as much as a heavy factorisation.
+REFINEMENTS = 30
+#: Stands for zero, relative to ‖J‖², in the lower right block of the paper's exact systems.
+NEARLY_ZERO = 1e-22
+
+
+class SparseBackend(ScaledProducts):
+    def __init__(self) -> None:
+        self._pattern: Pattern | None = None
+        self._gauss_newton: GaussNewtonParts | None = None
+        self._heavy: bool | None = None
+        self._scaled_for: Scale | None = None
+
+    def load(self, derivatives: Derivatives, scale: Scale) -> None:
+        self.derivatives, self.scale = derivatives, scale
+        self._n, self._size = scale.variables.size, scale.stacked.size
+        self._parts = self._collect_parts()
+        size = self._size + self._added.size
+        if self._pattern is None or not self._pattern.fits(self._parts, size):
+            self._pattern = Pattern(self._parts, size)
+            if self._heavy is None:
+                self._heavy = fills_heavily(self._pattern)
+            self._factors = factorization_for(self._pattern, self._heavy)
+            self._factored: tuple[Array, bool] | None = None
+            self._scaled_for = None
+        if scale is not self._scaled_for:
+            self._units = np.concatenate([scale.stacked, np.ones(self._added.size)])
+            self._scaled_for, self._entry_scale = scale, self._pattern.outer(self._units)
+        self._data: dict[bool, Array] = {}
+        self._system: tuple[Array, Array, bool] | None = None
+
+    def _collect_parts(self) -> list[Part]:
+        """J first, then H. What cannot be factorised, or should not, is set aside."""
+        fit = self.derivatives.residual_jacobian
+        parts, added = [rows_part(self.derivatives.jacobian, self._n)], np.empty(0)
+        if fit is not None:
+            key = fit.indptr, fit.indices
+            if self._gauss_newton is None or not same_key(self._gauss_newton.key, key):
+                self._gauss_newton = GaussNewtonParts(fit)
+            parts += self._gauss_newton.parts(fit, self._size)
+            added = self._gauss_newton.diagonal
+        self._aside: list[Matrix] = []
+        for term in self.derivatives.curvature:
+            if isinstance(term, LinearOperator) or (self._heavy and isinstance(term, RowBlocks)):
+                self._aside.append(term)
+            else:
+                more, diagonal = curvature_parts(term, self._size + added.size)
+                parts, added = parts + more, np.concatenate([added, diagonal])
+        self._added = added
+        return parts
+
+    def factor(self, diagonal: Array, keep: Array | None = None, curved: bool = True) -> bool:
+        assert self._pattern is not None
+        mask = np.ones(self._pattern.size, dtype=bool)
+        if keep is not None:
+            mask[: self._size] = keep
+        system = np.concatenate([diagonal, self._added]), mask, curved
+        if self._system is not None and same_key(self._system, system):
+            return True
+        self._system, self._fresh = system, False
+        if curved not in self._data:
+            parts = self._parts if curved else self._parts[:1]
+            self._data[curved] = self._pattern.fill(parts) * self._entry_scale
+        if self._heavy and self._factored is not None and same_key(self._factored, system[1:]):
+            return True
+        if not self._refactor():
+            self._system = None
+        return self._system is not None
+
+    def _refactor(self) -> bool:
+        assert self._pattern is not None and self._system is not None
+        diagonal, mask, curved = self._system
+        pivots = np.copysign(np.maximum(np.abs(diagonal), SMALLEST_PIVOT), diagonal)
+        pivots[~mask] = np.copysign(HELD, diagonal[~mask])
+        if curved:
+            pivots[: self._n] += self._size_of_products()
+        data = self._data[curved].copy()
+        data[self._pattern.diagonal] += pivots
+        self._factored, self._fresh = None, True
+        if not self._factors.refactor(data):
+            return False
+        self._factored, self._factored_units = (mask, curved), self._units
+        if not curved or len(self._aside) == len(self.derivatives.curvature):
+            return True
+        return self._factors.negative_pivots() == np.count_nonzero(np.signbit(diagonal))
+
+    def _size_of_products(self) -> Array | float:
+        """A diagonal to stand in the factors for Hessians that come as products."""
+        size = self.scale.variables
+        operators = [term for term in self._aside if isinstance(term, LinearOperator)]
+        return sum(size * Norms(term).of_rows(size) for term in operators) / self.scale.objective
+
+    def solve(self, rhs: Array, tolerance: float) -> Array:
+        assert self._system is not None
+        mask = self._system[1]
+        rhs = np.where(mask, np.concatenate([rhs, np.zeros(self._added.size)]), 0.0)
+        solution, reached = self._refined(rhs, tolerance)
+        if not reached and not self._fresh:
+            if not self._refactor():
+                self._system = None
+                return np.full(self._size, np.nan)
+            solution, _ = self._refined(rhs, tolerance)
+        return solution[: self._size]
+
+    def _refined(self, rhs: Array, tolerance: float) -> tuple[Array, bool]:
+        assert self._pattern is not None and self._system is not None
+        diagonal, mask, curved = self._system
+        data = self._data[curved]
+        upper = self._pattern.matrix(data)
+        lower, shift = upper.T, diagonal - data[self._pattern.diagonal]
+        sides = mask * (self._factored_units / self._units)
+        units, aside = self._units[: self._n], self._aside if curved else []
+
+        def multiply(v: Array) -> Array:
+            product = upper @ v + lower @ v + shift * v
+            for term in aside:
+                product[: self._n] += units * (term @ (units * v[: self._n]))
+            return mask * product
+
+        def precondition(v: Array) -> Array:
+            return sides * self._factors.solve(sides * v)
+
+        if self._fresh and not aside:
+            tolerance = min(tolerance, ACCURACY)
+        solution = precondition(rhs)
+        residual = rhs - multiply(solution)
+        if norm(residual) <= min(tolerance, ACCURACY) * norm(rhs):
+            return solution, True
+        # Preconditioned on the left, GMRES's residual is near the error itself.
+        change, reached = gmres(
+            lambda v: precondition(multiply(v)),
+            precondition(residual),
+            tolerance * norm(solution),
+            REFINEMENTS,
+        )
+        return solution + change, reached
+
+    def normal_step(self, violation: Array, gamma: float) -> Array:
+        rhs = np.concatenate([np.zeros(self._n), -violation])
+        return self._exactly(rhs, 1.0, gamma, curved=False)[: self._n]
+
+    def project(self, vector: Array, tolerance: float) -> tuple[Array, Array]:
+        rhs = np.concatenate([vector, np.zeros(self._size - self._n)])
+        solution = self._exactly(rhs, 1.0, 0.0, curved=False)
+        return solution[: self._n], -solution[self._n :]
+
+    def tangential_step(self, reduced_gradient: Array, gamma: float) -> Array:
+        rhs = np.concatenate([-reduced_gradient, np.zeros(self._size - self._n)])
+        return self._exactly(rhs, gamma, 0.0, curved=True)[: self._n]
+
+    def _exactly(self, rhs: Array, primal: float, dual: float, curved: bool) -> Array:
+        floor = NEARLY_ZERO * (largest(self.derivatives.jacobian.data) or 1.0) ** 2
+        diagonal = np.full(self._size, -max(dual, floor))
+        diagonal[: self._n] = primal
+        if not self.factor(diagonal, curved=curved):
+            return np.full(self._size, np.nan)
+        return self.solve(rhs, 1e-13)

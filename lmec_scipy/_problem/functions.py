@@ -1,0 +1,232 @@
+"""A user's function and its Jacobian, checked, shielded, and seen over the free variables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from .._linalg.matrices import EPS, Array, Matrix
+from .differences import Differences
+from .variables import Variables, real_array
+
+SCHEMES = "2-point", "3-point", "cs"
+#: From this many variables on, looking for a pattern costs less than one dense Jacobian.
+DETECT_FROM = 200
+
+
+@dataclass(frozen=True)
+class Differencing:
+    """How to difference a function that comes without its Jacobian."""
+
+    scheme: str | None = None
+    relative_step: Any = None
+    absolute_step: Any = None
+    sparsity: Any = None
+    workers: Callable[..., Any] = map
+
+
+class ProductCount:
+    """Counts the products with the Jacobians that come as operators."""
+
+    def __init__(self) -> None:
+        self.count = 0
+
+    def watch(self, matrix: Matrix) -> Matrix:
+        if not isinstance(matrix, LinearOperator):
+            return matrix
+
+        def counted(product: Callable[[Array], Array], v: Array) -> Array:
+            self.count += 1
+            return product(v)
+
+        products = partial(counted, matrix.matvec), partial(counted, matrix.rmatvec)
+        return LinearOperator(matrix.shape, *products, dtype=float)
+
+
+class Call:
+    """Calls a user's function on a copy of x, under the user's own floating-point settings."""
+
+    def __init__(
+        self, fun: Callable[..., Any], args: tuple[Any, ...], variables: Variables
+    ) -> None:
+        self._fun, self._args, self._variables, self._errors = fun, args, variables, np.geterr()
+
+    def __call__(self, x: Array, *more: Any) -> Any:
+        with np.errstate(**self._errors):
+            return self._fun(self._variables.expand(x), *more, *self._args)
+
+
+class VectorCall:
+    """A function's values as a fresh 1-D array of constant size. Workers can unpickle it."""
+
+    def __init__(self, call: Call, name: str) -> None:
+        self._call, self._name = call, name
+        self.size: int | None = None
+        self.precision = EPS
+
+    def __call__(self, x: Array) -> Array:
+        output = self._call(x)
+        if x.dtype.kind == "c":
+            return np.array(output, dtype=complex).ravel()
+        values = real_array(output, f"The value of {self._name}").ravel()
+        if self.size is None:
+            self.size, dtype = values.size, np.asarray(output).dtype
+            if dtype.kind == "f":
+                self.precision = max(EPS, float(np.finfo(dtype).eps))
+        elif values.size != self.size:
+            raise ValueError(
+                f"{self._name} returned {values.size} values, after {self.size} at the start. "
+                "It must return the same number at every point."
+            )
+        return values
+
+
+class Function:
+    """`jac` is a callable, the name of a difference scheme, or None."""
+
+    def __init__(
+        self,
+        name: str,
+        fun: Any,
+        jac: Any,
+        args: tuple[Any, ...],
+        variables: Variables,
+        differencing: Differencing,
+    ) -> None:
+        if not callable(fun):
+            raise TypeError(f"{name} must be a callable, not {type(fun).__name__}.")
+        if not (callable(jac) or jac is None or (isinstance(jac, str) and jac in SCHEMES)):
+            raise ValueError(f"The `jac` of {name} must be a callable, None or one of {SCHEMES}.")
+        self.name, self._variables, self._differencing = name, variables, differencing
+        self._values = VectorCall(Call(fun, args, variables), name)
+        self._jac = Call(jac, args, variables) if callable(jac) else None
+        self._scheme = jac if jac in SCHEMES[1:] else differencing.scheme
+        self.differenced = self._jac is None
+        self.differences: Differences | None = None
+        self._calls = self.njev = 0
+
+    @property
+    def nfev(self) -> int:
+        return self._calls + (self.differences.nfev if self.differences else 0)
+
+    @property
+    def coarse(self) -> bool:
+        """Whether the values come in less than float64."""
+        return self._values.precision > EPS
+
+    def values(self, x: Array) -> Array:
+        self._calls += 1
+        return self._values(x)
+
+    def jacobian(self, x: Array, values: Array, typical: Array) -> Matrix:
+        if self._jac is not None:
+            return self._variables.free_columns(self.given_jacobian(x))
+        self.njev += 1
+        if not (values.size and x.size):
+            return np.empty((values.size, x.size))
+        if self.differences is None:
+            self.differences = self._differences(values.size)
+        return self.differences.jacobian(x, values, typical)
+
+    def given_jacobian(self, x: Array) -> Matrix:
+        """The user's Jacobian, over all the variables."""
+        assert self._jac is not None and self._values.size is not None
+        self.njev += 1
+        shape = self._values.size, self._variables.size
+        return checked_matrix(self._jac(x), shape, f"The Jacobian of {self.name}")
+
+    def noise(self, values: Array) -> Array | float:
+        """The noise of each value, beyond float64's rounding."""
+        measured = self.differences.noise if self.differences else 0.0
+        precision = self._values.precision
+        return measured if precision == EPS else measured + precision * np.abs(values)
+
+    def _differences(self, rows: int) -> Differences:
+        variables, how, sparsity = self._variables, self._differencing, self._differencing.sparsity
+        if sparsity is not None:
+            sparsity = sparsity if sp.issparse(sparsity) else np.atleast_2d(sparsity)
+            name = f"The sparsity pattern of {self.name}"
+            sparsity = variables.free_columns(
+                checked_matrix(sparsity, (rows, variables.size), name)
+            )
+        return Differences(
+            self._values,
+            variables.lower,
+            variables.upper,
+            scheme=self._scheme,
+            relative_step=variables.restrict(how.relative_step, "The relative difference step"),
+            absolute_step=variables.restrict(how.absolute_step, "`eps`"),
+            sparsity=sparsity,
+            workers=how.workers,
+            precision=self._values.precision,
+            detect=variables.start.size >= DETECT_FROM,
+        )
+
+
+class LinearFunction:
+    """A x, with the interface of a `Function`."""
+
+    differenced, differences = False, None
+
+    def __init__(self, name: str, matrix: Any, variables: Variables) -> None:
+        self.name, self._variables = name, variables
+        matrix = checked_matrix(matrix, (matrix.shape[0], variables.size), f"The matrix of {name}")
+        self._matrix = sp.csr_array(matrix) if sp.issparse(matrix) else matrix
+        self._jacobian = variables.free_columns(self._matrix)
+
+    def values(self, x: Array) -> Array:
+        return self._matrix @ self._variables.expand(x)
+
+    def jacobian(self, x: Array, values: Array, typical: Array) -> Matrix:
+        return self._jacobian
+
+    def given_jacobian(self, x: Array) -> Matrix:
+        return self._matrix
+
+    def noise(self, values: Array) -> float:
+        return 0.0
+
+
+def checked_matrix(given: Any, shape: tuple[int, int], name: str) -> Matrix:
+    """A real matrix of this shape. An array is copied; a flat one may be a row or a column."""
+    if isinstance(given, np.ndarray) or not (
+        sp.issparse(given) or isinstance(given, LinearOperator)
+    ):
+        matrix = real_array(given, name)
+        if matrix.shape != shape and min(shape) <= 1 and matrix.size == shape[0] * shape[1]:
+            matrix = matrix.reshape(shape)
+    elif given.dtype is not None and given.dtype.kind == "c":
+        raise ValueError(f"{name} is complex; split it into its real and imaginary parts.")
+    elif isinstance(given, LinearOperator):
+        matrix = _shielded(given, name)
+    else:
+        matrix = given if len(given.shape) == 2 else given.reshape(1, -1)
+    if matrix.shape != shape:
+        raise ValueError(
+            f"{name} has shape {matrix.shape}; it must be {shape}: "
+            "a row for each value and a column for each variable."
+        )
+    return matrix
+
+
+def _shielded(operator: LinearOperator, name: str) -> LinearOperator:
+    """Products that survive an operator which overwrites its input or reuses its output."""
+
+    def forward(v: Array) -> Array:
+        return np.array(operator.matvec(v.flatten()), dtype=float)
+
+    def backward(v: Array) -> Array:
+        try:
+            return np.array(operator.rmatvec(v.flatten()), dtype=float)
+        except NotImplementedError:
+            raise ValueError(
+                f"{name} is a LinearOperator without `rmatvec`; give it one."
+            ) from None
+
+    return LinearOperator(operator.shape, forward, backward, dtype=float)

@@ -1,0 +1,235 @@
+"""The user's objective, constraints and bounds, joined into the solver's standard form."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from .._linalg.matrices import Array, Matrix
+from .._solver.standard_form import Point, Values
+from .constraints import Constraint
+from .formats import Format, check_dense_size, choose_backend
+from .functions import Function, LinearFunction, ProductCount
+from .objective import Objective, checked_hessian, first_sizes
+from .variables import Variables, limits_of
+
+#: How far, relative to its size, a start is moved off a bound on which it is undefined.
+NUDGE = 1e-2
+#: Jacobians' worth of evaluations that fitting the difference steps may take.
+SHARPENING_COST = 12
+
+
+class UserProblem:
+    """Implements `standard_form.Problem`. Building it evaluates and checks the `start`."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        constraints: list[Constraint],
+        variables: Variables,
+        linear_solver: str = "auto",
+        maxfev: float = np.inf,
+    ) -> None:
+        self.objective, self.constraints, self.variables = objective, constraints, variables
+        self.lower, self.upper = variables.lower, variables.upper
+        self.backend, self._maxfev = linear_solver, maxfev
+        self.products = ProductCount()
+        self.hessian_given = objective.hessian_given
+        self.differenced = objective.function.differenced or any(
+            constraint.function.differenced for constraint in constraints
+        )
+        if linear_solver == "dense":
+            check_dense_size(self.lower.size)
+        x = variables.start
+        try:
+            self.start = self._begin(x)
+        except _NotFinite as error:
+            # Logarithms and roots often end exactly on a bound.
+            room = np.minimum(NUDGE * first_sizes(x), NUDGE * (self.upper - self.lower))
+            inside = x + room * (x == self.lower) - room * (x == self.upper)
+            try:
+                if np.array_equal(inside, x):
+                    raise
+                self.start = self._begin(inside)
+            except _NotFinite:
+                raise ValueError(
+                    f"{error} is not finite at `x0`. Start where every function is defined."
+                ) from None
+
+    def _begin(self, x: Array) -> Point:
+        blocks = [constraint.function.values(x) for constraint in self.constraints]
+        self._lay_out_rows(blocks)
+        for constraint, block in zip(self.constraints, blocks, strict=True):
+            _require_finite(block, f"The value of {constraint.function.name}")
+        rows = np.concatenate([np.empty(0), *blocks])
+        violation = self._violation(rows)
+        if self.guarded is not None and violation[self.guarded].any():
+            raise ValueError(
+                "`x0` is infeasible for an inequality that has `keep_feasible=True`. "
+                "Start inside it, or set `keep_feasible=False`."
+            )
+        if self.backend == "dense":
+            check_dense_size(x.size + rows.size)
+        output = self.objective.function.values(x)
+        if not output.size:
+            raise ValueError("`fun` returned no values; it must return a number, or residuals.")
+        self.squares = self.objective.declared_squares or output.size > 1
+        values = self._values(x, output, rows, violation)
+        _require_finite(np.array(values.cost), "The value of `fun`")
+
+        jacobians = self._jacobians(values, first_sizes(x))
+        for (function, _), jacobian in zip(self._outputs(values), jacobians, strict=True):
+            _require_finite(jacobian, f"The Jacobian of {function.name}")
+        self._hessian_at: tuple[Array, Matrix] | None = None
+        if self.backend == "auto":
+            hessians = [self._objective_hessian(x)] if self.hessian_given else []
+            self.backend = choose_backend(jacobians, hessians, x.size + rows.size)
+        self._formats: dict[Any, Format] = {}
+        point = self._point(values, jacobians)
+        if point is None:
+            raise _NotFinite("A product with a Jacobian")
+        return point
+
+    def _lay_out_rows(self, blocks: list[Array]) -> None:
+        total = sum(block.size for block in blocks)
+        self.row_lower, self.row_upper = np.empty(total), np.empty(total)
+        self.rows_to_learn, guarded = np.zeros(total, dtype=bool), np.zeros(total, dtype=bool)
+        self.slices: list[slice] = []
+        for constraint, block in zip(self.constraints, blocks, strict=True):
+            first = self.slices[-1].stop if self.slices else 0
+            rows, name = slice(first, first + block.size), constraint.function.name
+            self.slices.append(rows)
+            limits = limits_of(constraint.lower, constraint.upper, block.size, name)
+            self.row_lower[rows], self.row_upper[rows] = limits
+            if np.size(constraint.keep_feasible) not in (1, block.size):
+                raise ValueError(f"`keep_feasible` of {name} must have 1 or {block.size} entries.")
+            guarded[rows] = constraint.keep_feasible
+            linear = isinstance(constraint.function, LinearFunction)
+            self.rows_to_learn[rows] = constraint.hess is None and not linear
+        inequality = self.row_lower < self.row_upper
+        guarded &= inequality
+        self.guarded = guarded if guarded.any() else None
+        bounded = self.variables.bounds_given and np.isfinite([self.lower, self.upper]).any()
+        self.limited = bool(bounded or inequality.any())
+
+    def evaluate(self, x: Array) -> Values:
+        blocks = [constraint.function.values(x) for constraint in self.constraints]
+        rows = blocks[0] if len(blocks) == 1 else np.concatenate([np.empty(0), *blocks])
+        violation = self._violation(rows)
+        outside = self.guarded is not None and violation[self.guarded].any()
+        if outside or not violation.dot(violation) < np.inf:
+            return Values(x, np.inf, None, rows, violation)
+        return self._values(x, self.objective.function.values(x), rows, violation)
+
+    def _violation(self, rows: Array) -> Array:
+        return rows - np.minimum(np.maximum(rows, self.row_lower), self.row_upper)
+
+    def _values(self, x: Array, output: Array, rows: Array, violation: Array) -> Values:
+        cost = 0.5 * output.dot(output) if self.squares else output[0]
+        cost = cost if abs(cost) < np.inf else np.inf
+        return Values(x, cost, output if self.squares else None, rows, violation)
+
+    def differentiate(self, values: Values, typical: Array) -> Point | None:
+        return self._point(values, self._jacobians(values, typical))
+
+    def _outputs(self, values: Values) -> list[tuple[Function | LinearFunction, Array]]:
+        """Each function with its values, the objective first."""
+        output = np.array([values.cost]) if values.residuals is None else values.residuals
+        pairs = zip(self.constraints, self.slices, strict=True)
+        return [(self.objective.function, output)] + [
+            (c.function, values.rows[s]) for c, s in pairs
+        ]
+
+    def _jacobians(self, values: Values, typical: Array) -> list[Matrix]:
+        pairs = self._outputs(values)
+        return [self.products.watch(f.jacobian(values.x, output, typical)) for f, output in pairs]
+
+    def _point(self, values: Values, jacobians: list[Matrix]) -> Point | None:
+        fit, jacobian = None, self._formatted("constraints", jacobians[1:])
+        if values.residuals is None:
+            first = jacobians[0]
+            gradient = first[0] if isinstance(first, np.ndarray) else first.T @ np.ones(1)
+        else:
+            fit = self._formatted("residuals", jacobians[:1])
+            gradient = fit.T @ values.residuals
+        # Any entry that is not finite shows in these sums.
+        sums = jacobian.T @ np.ones(values.rows.size)
+        if not gradient.dot(gradient) + sums.dot(sums) < np.inf:
+            return None
+        # A Hessian that the user gives is the whole of it, Gauss-Newton's part included.
+        fit = None if self.hessian_given else fit
+        parts = values.x, values.cost, values.residuals, values.rows, values.violation
+        return Point(*parts, gradient, fit, jacobian)
+
+    def _formatted(self, key: Any, blocks: list[Matrix]) -> Matrix:
+        if key not in self._formats:
+            self._formats[key] = Format(self.backend, self.lower.size)
+        return self._formats[key](blocks)
+
+    def hessians(self, point: Point, multipliers: Array) -> list[Matrix]:
+        terms = {"objective": self._objective_hessian(point.x)} if self.hessian_given else {}
+        for constraint, rows in zip(self.constraints, self.slices, strict=True):
+            if constraint.hess is not None:
+                name = f"The Hessian of {constraint.function.name}"
+                given = constraint.hess(point.x, multipliers[rows].copy())
+                terms[name] = self._free_part(checked_hessian(given, self.variables.size, name))
+        return [
+            term if isinstance(term, LinearOperator) else self._formatted(key, [term])
+            for key, term in terms.items()
+            if _finite(term)
+        ]
+
+    def _objective_hessian(self, x: Array) -> Matrix:
+        if self._hessian_at is None or self._hessian_at[0] is not x:
+            self._hessian_at = x, self._free_part(self.objective.hessian(x))
+        return self._hessian_at[1]
+
+    def _free_part(self, hessian: Matrix) -> Matrix:
+        return self.variables.free_columns(self.variables.free_columns(hessian).T)
+
+    def sharpen(self, point: Point, typical: Array) -> bool:
+        if not (self.differenced and self.affordable(SHARPENING_COST)):
+            return False
+        pairs = [(f.differences, output) for f, output in self._outputs(point) if f.differences]
+        return any([each.sharpen(point.x, output, typical) for each, output in pairs])
+
+    def gradient_error(self, point: Point, multipliers: Array) -> Array | float:
+        weights = [np.ones(1) if point.residuals is None else point.residuals]
+        weights += [multipliers[rows] for rows in self.slices]
+        pairs = zip(self._outputs(point), weights, strict=True)
+        return sum(f.differences.error(weight) for (f, _), weight in pairs if f.differences)
+
+    def noise(self, values: Values) -> tuple[float, Array | float]:
+        if not self.differenced and not self.objective.function.coarse:
+            return 0.0, 0.0
+        (objective, output), *constraints = self._outputs(values)
+        cost = objective.noise(output) * (output if self.squares else np.ones(1))
+        rows = np.zeros(values.rows.size)
+        for (function, block), place in zip(constraints, self.slices, strict=True):
+            rows[place] = function.noise(block)
+        return 4 * np.sqrt(cost.dot(cost)), 4 * rows
+
+    def affordable(self, jacobians: int = 1) -> bool:
+        function = self.objective.function
+        if self._maxfev == np.inf:
+            return True
+        cost = function.differences.cost() if function.differences else 0
+        return function.nfev + 1 + jacobians * cost <= self._maxfev
+
+
+class _NotFinite(Exception):
+    """Its argument names what was not."""
+
+
+def _finite(matrix: Matrix) -> bool:
+    if isinstance(matrix, LinearOperator):
+        return True
+    return bool(np.isfinite(sp.csr_array(matrix).data if sp.issparse(matrix) else matrix).all())
+
+
+def _require_finite(matrix: Matrix, name: str) -> None:
+    if not _finite(matrix):
+        raise _NotFinite(name)

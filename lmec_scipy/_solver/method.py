@@ -1,0 +1,80 @@
+"""The parts that the loop is given, and the two sets of them: the paper's and the default."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from .._linalg.dense import DenseBackend
+from .._linalg.matrices import Array
+from .._linalg.protocol import Backend
+from .._linalg.sparse import SparseBackend
+from .acceptance import Acceptance
+from .curvature import Curvature, DenseBFGS, DenseSR1, LimitedMemory, NoCurvature, WholeCurvature
+from .damping import AdaptiveDamping, PaperDamping
+from .paper_steps import PaperSteps
+from .row_curvature import RowCurvature
+from .scaling import AutomaticScaling, UnitScaling
+from .standard_form import Point, Problem
+from .steps import DefaultSteps
+from .stopping import PaperStopping, ScaleFreeStopping, Tolerances
+from .tune import T
+
+#: Up to this many variables, a full secant matrix costs a sparse factorisation little.
+FULL_SECANT = 300
+#: Pairs kept in limited memory, on problems up to that size and beyond it.
+LONG_MEMORY, SHORT_MEMORY = 20, 6
+
+
+@dataclass(frozen=True)
+class Method:
+    backend: Backend
+    scaling: UnitScaling | AutomaticScaling
+    steps: PaperSteps | DefaultSteps
+    damping: PaperDamping | AdaptiveDamping
+    stopping: PaperStopping | ScaleFreeStopping
+    #: These two have a memory, which a restart clears by making them anew.
+    acceptance: Callable[[], Acceptance]
+    curvature: Callable[[], Curvature]
+    #: How often a stalled run may start afresh from where it stands.
+    restarts: int
+
+
+def paper_method(point: Point, backend: Backend, tolerances: Tolerances) -> Method:
+    return Method(
+        backend=backend,
+        scaling=UnitScaling(point),
+        steps=PaperSteps(),
+        damping=PaperDamping(),
+        stopping=PaperStopping(tolerances),
+        acceptance=partial(Acceptance, literal=True),
+        curvature=NoCurvature,
+        restarts=0,
+    )
+
+
+def default_method(
+    problem: Problem, point: Point, backend: Backend, tolerances: Tolerances, x_scale: Array | None
+) -> Method:
+    has_curvature = point.residual_jacobian is not None or problem.hessian_given
+    return Method(
+        backend=backend,
+        scaling=AutomaticScaling(problem, point, x_scale),
+        steps=DefaultSteps(),
+        damping=AdaptiveDamping(has_curvature),
+        stopping=ScaleFreeStopping(tolerances),
+        acceptance=partial(Acceptance, literal=False),
+        curvature=partial(_curvature, problem, backend, convex=not has_curvature),
+        restarts=3,
+    )
+
+
+def _curvature(problem: Problem, backend: Backend, convex: bool) -> Curvature:
+    n, sparse = problem.lower.size, isinstance(backend, SparseBackend)
+    if T.get("gn"):
+        return NoCurvature()
+    if isinstance(backend, DenseBackend) or (sparse and convex and n <= FULL_SECANT):
+        return WholeCurvature(problem, DenseBFGS() if convex and not T.get("sr1") else DenseSR1(n))
+    limited = LimitedMemory(T.get("mem", LONG_MEMORY if n <= FULL_SECANT else SHORT_MEMORY), convex)
+    return RowCurvature(problem, limited) if sparse else WholeCurvature(problem, limited)

@@ -1,0 +1,120 @@
+"""The linearised problem at an iterate, and a step from it. Both are in scaled units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._linalg.matrices import Array, Matrix, norm
+from .._linalg.protocol import Backend, Derivatives, Scale
+from .standard_form import Point, Problem
+
+#: The room kept inside a guarded inequality, for the rounding of a step.
+GUARD_MARGIN = 1e-11
+
+
+@dataclass(slots=True)
+class Damping:
+    """γ for each part of the step, and the longest step that is worth an evaluation."""
+
+    tangential: float
+    normal: float
+    longest: float = np.inf
+
+
+@dataclass(slots=True)
+class Parts:
+    """The pieces of the paper's step: n, g, ĝ = W̃(g), W̃(n), t̃ and t."""
+
+    normal: Array
+    gradient: Array
+    reduced_gradient: Array
+    projected_normal: Array
+    inexact_tangential: Array
+    tangential: Array
+
+
+@dataclass(slots=True)
+class Step:
+    """A trial step s, with what the model predicts of it."""
+
+    move: Array
+    #: The infinity norm of s.
+    length: float
+    multipliers: Array
+    damping: Damping
+    #: J s, and C as the linearisation has it after the step.
+    row_change: Array
+    violation: Array
+    #: sᵀH s, without the damping.
+    curvature: float
+    #: The paper's pred^c, pred^t and pred^l.
+    predicted_violation: float
+    predicted_tangential: float
+    predicted_lagrangian: float
+    #: The paper's ĝ; in the default, the Lagrangian's gradient less what bounds hold.
+    reduced_gradient: Array
+    #: For each variable and then each row: -1 or 1 if the step ends on its lower or upper limit.
+    sides: Array | None = None
+    parts: Parts | None = None
+    composite: bool = True
+
+
+class Model:
+    def __init__(
+        self,
+        problem: Problem,
+        point: Point,
+        multipliers: Array,
+        scale: Scale,
+        curvature: list[Matrix],
+        backend: Backend,
+    ) -> None:
+        self.problem, self.point, self.scale, self.backend = problem, point, scale, backend
+        self.n = point.x.size
+        backend.load(
+            Derivatives(point.x, point.jacobian, point.residual_jacobian, curvature), scale
+        )
+        self.gradient = point.gradient * scale.variables / scale.objective
+        self.multipliers = multipliers * scale.rows / scale.objective
+        self.violation = point.violation / scale.rows
+        self.infeasibility = norm(self.violation)
+        #: Limits on the stacked vector (s, J s); None if there are only equalities.
+        self.limits: tuple[Array, Array] | None = None
+        if problem.limited:
+            here = np.concatenate([point.x, point.rows])
+            size = np.concatenate([scale.variables, scale.rows])
+            lower = (np.concatenate([problem.lower, problem.row_lower]) - here) / size
+            upper = (np.concatenate([problem.upper, problem.row_upper]) - here) / size
+            if problem.guarded is not None:
+                lower[self.n :] += GUARD_MARGIN * problem.guarded
+                upper[self.n :] -= GUARD_MARGIN * problem.guarded
+            self.limits = lower, upper
+
+    def destination(self, move: Array) -> Array:
+        """x + s: never past a bound, and exactly on those that the step reaches."""
+        x = self.point.x + self.scale.variables * move
+        if self.limits is None:
+            return x
+        lower, upper = self.problem.lower, self.problem.upper
+        x = np.minimum(np.maximum(x, lower), upper)
+        np.copyto(x, lower, where=move <= self.limits[0][: self.n])
+        np.copyto(x, upper, where=move >= self.limits[1][: self.n])
+        return x
+
+    def violation_after(self, row_change: Array) -> Array:
+        if self.limits is None:
+            return self.violation + row_change
+        lower, upper = self.limits
+        return row_change - np.minimum(np.maximum(row_change, lower[self.n :]), upper[self.n :])
+
+    def unblocked(self, gradient: Array) -> Array:
+        """A gradient without the entries that push a variable against the bound it is on."""
+        if self.limits is None:
+            return gradient
+        room = np.where(gradient > 0, self.limits[0][: self.n], self.limits[1][: self.n])
+        return gradient * (room != 0)
+
+    def in_user_units(self, multipliers: Array) -> Array:
+        return multipliers * self.scale.objective / self.scale.rows

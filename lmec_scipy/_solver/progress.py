@@ -1,0 +1,65 @@
+"""Whether a run is still getting anywhere, and the best point that it has found."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._linalg.matrices import EPS, Array, norm
+from .model import Model, Step
+from .standard_form import Point
+from .stopping import STALLED_OPTIMALITY, violation_is_flat
+
+#: Iterations without progress that make a stall: in general, and where only noise is left.
+PATIENCE, PATIENCE_IN_NOISE = 15, 3
+#: A rejected step this short leaves nothing to try.
+SHORTEST = 1e-13
+#: The relative falls of the cost, the violation and the optimality that count as progress.
+COST_FALL, VIOLATION_FALL, OPTIMALITY_FALL = 1e3 * EPS, 1e-4, 0.3
+#: Points this close to feasible, in scaled units, compete on cost.
+NEARLY_FEASIBLE = 1e-6
+
+
+class Progress:
+    def __init__(self) -> None:
+        self._cost = self._optimality = np.inf
+        self._violation: Array | None = None
+        self._point: Point | None = None
+        self._idle = 0
+
+    def stalled(self, model: Model, step: Step, optimality: float) -> bool:
+        """Take note of a pass of the loop, and say if progress has ended."""
+        point = model.point
+        if point is self._point:
+            return step.length <= SHORTEST
+        self._point = point
+        error = max(optimality, model.infeasibility)
+        before = np.inf if self._violation is None else norm(self._violation / model.scale.rows)
+        closer = model.infeasibility < (1 - VIOLATION_FALL) * before
+        cheaper = point.cost < self._cost - COST_FALL * abs(point.cost)
+        sharper = error < (1 - OPTIMALITY_FALL) * self._optimality
+        if model.infeasibility > NEARLY_FEASIBLE and step.composite and violation_is_flat(model):
+            cheaper = False
+        if sharper or cheaper or (closer and before > NEARLY_FEASIBLE):
+            self._cost, self._violation, self._idle = point.cost, point.violation, 0
+            self._optimality = min(self._optimality, error)
+            return False
+        self._idle += 1
+        return self._idle >= (PATIENCE_IN_NOISE if error < STALLED_OPTIMALITY else PATIENCE)
+
+
+class Best:
+    """The feasible point of least cost, or while there is none, the least infeasible."""
+
+    def __init__(self, point: Point, multipliers: Array) -> None:
+        self.point, self.multipliers, self._feasible = point, multipliers, False
+
+    def offer(self, model: Model, multipliers: Array, feasible: bool) -> None:
+        if model.point is self.point:
+            better = True
+        elif feasible:
+            better = not self._feasible or model.point.cost <= self.point.cost
+        else:
+            before = norm(self.point.violation / model.scale.rows)
+            better = not self._feasible and model.infeasibility <= before
+        if better:
+            self.point, self.multipliers, self._feasible = model.point, multipliers, feasible

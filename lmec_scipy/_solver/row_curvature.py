@@ -1,0 +1,97 @@
+"""Curvature for sparse problems: one small Hessian for each row of each Jacobian.
+
+A row bends only in the variables whose derivative changes, so its Hessian B is a block over those.
+Powell's symmetric update, the least change that gives B s = Δ(row), runs on all rows at once. The
+blocks are weighed by the present residuals and multipliers, so they do not go stale with them.
+Long rows and a scalar objective share one limited-memory matrix.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._linalg.matrices import Array, Matrix, RowBlocks, RowGroup, group_rows, norm
+from .curvature import Secant, objective_turn
+from .standard_form import Point, Problem
+from .tune import T
+
+#: Rows with more changing entries than this get no block: it would cost their square.
+LONGEST_ROW = 12
+#: A smaller relative change of an entry is the noise of a difference.
+CHANGE = 1e-6
+#: The blocks are laid out anew when this share of a change falls outside them.
+UNCOVERED = 0.1
+
+
+class RowHessians:
+    """The blocks of one Jacobian."""
+
+    def __init__(self) -> None:
+        self._changing = np.empty(0, dtype=bool)
+        self._groups: list[RowGroup] = []
+        self._blocks: list[Array] = []
+        self._long = np.empty(0, dtype=int)
+
+    def update(
+        self, old: Matrix, new: Matrix, s: Array, weights: Array, size: Array
+    ) -> Array | float:
+        """Learn from a step, and return the long rows' share of q."""
+        # A pattern only ever grows, so the same count means the same places.
+        if old is new or old.nnz != new.nnz:
+            return 0.0
+        change = new.data - old.data
+        self._cover(new, change)
+        direction = s / size**2
+        for group, blocks in zip(self._groups, self._blocks, strict=True):
+            local, along = s[group.columns], direction[group.columns]
+            miss = change[group.entries] - group.multiply(blocks, local)
+            square = np.einsum("ij,ij->j", local, along)
+            # A row whose variables have all but stood still learns nothing but noise.
+            along /= np.where(square > 1e-20, square, np.inf)
+            miss -= 0.5 * np.einsum("ij,ij->j", miss, local) * along
+            for block, a, b in zip(blocks, group.first, group.second, strict=True):
+                block += miss[a] * along[b] + miss[b] * along[a]
+        if not self._long.size:
+            return 0.0
+        turned = sp.csr_array((change, new.indices, new.indptr), shape=new.shape)
+        return turned[self._long].T @ weights[self._long]
+
+    def _cover(self, matrix: sp.csr_array, change: Array) -> None:
+        if self._changing.size != change.size:
+            self._changing = np.zeros(change.size, dtype=bool)
+            self._groups, self._blocks, self._long = [], [], self._long[:0]
+        fresh = (np.abs(change) > CHANGE * np.abs(matrix.data)) & ~self._changing
+        if norm(change[fresh]) > UNCOVERED * norm(change):
+            self._changing |= fresh
+            self._groups, self._long = group_rows(matrix, self._changing, LONGEST_ROW)
+            self._blocks = [np.zeros((g.first.size, g.rows.size)) for g in self._groups]
+
+    def terms(self, weights: Array) -> list[Matrix]:
+        pairs = zip(self._groups, self._blocks, strict=True)
+        return [RowBlocks(group, blocks * weights[group.rows]) for group, blocks in pairs]
+
+
+class RowCurvature:
+    def __init__(self, problem: Problem, rest: Secant) -> None:
+        self._problem, self._rest = problem, rest
+        self._constraints, self._residuals = RowHessians(), RowHessians()
+
+    def update(self, old: Point, new: Point, multipliers: Array, size: Array) -> None:
+        s, q = new.x - old.x, np.zeros(size.size)
+        if self._problem.rows_to_learn.any():
+            weights = multipliers * self._problem.rows_to_learn
+            q += self._constraints.update(old.jacobian, new.jacobian, s, weights, size)
+        if new.residual_jacobian is not None and new.residuals is not None:
+            fits = old.residual_jacobian, new.residual_jacobian
+            q += self._residuals.update(*fits, s, new.residuals, size)
+        elif not self._problem.hessian_given:
+            q += objective_turn(old, new)
+        self._rest.update(s, q, size)
+
+    def terms(self, point: Point, multipliers: Array) -> list[Matrix]:
+        terms = self._problem.hessians(point, multipliers)
+        terms += self._constraints.terms(multipliers * self._problem.rows_to_learn)
+        if point.residual_jacobian is not None and point.residuals is not None:
+            terms += self._residuals.terms(point.residuals)
+        return terms + self._rest.terms()

@@ -1,0 +1,145 @@
+"""Sizes for the variables, the rows and the objective, so that the user's units do not matter.
+
+A variable's size is at least |x_j|. But x_j may be small by accident, so there is an upper
+estimate too, its *reach*: how far it must move to matter as much as the other terms of some row.
+Both follow the variable's unit. Between them the evidence is silent, and the user's unit stands.
+
+A row's size is the norm of its gradient in those variables. The objective's is the larger of its
+slope and its curvature. All are measured near the present point, since sizes left from a steep
+start would make any later point look converged.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._linalg.matrices import Array, Norms, largest, norm
+from .._linalg.protocol import Scale
+from .standard_form import Point, Problem, Values
+from .tune import T
+
+#: The sizes are measured again once the iterates have moved this far, in scaled units...
+REMEASURE_AFTER = 0.5
+#: ...and replaced if any is off by this factor. Every change disturbs the acceptance tests.
+DRIFT = 3.0
+#: A row is at least this fraction of its violation, so that a vanishing gradient shows as one.
+VIOLATION_SHARE = 1e-2
+#: Equal columns of J_F are the best metric, unless a faint column would free a variable by more.
+MOST_STRETCH = 10.0
+#: The slope against a bound counts this much towards the objective's size.
+BLOCKED_SHARE = 1e-4
+#: Between these lengths a rejected step shows local curvature, and neither noise nor a far wall.
+PROBE_LENGTHS = 1e-4, 0.1
+#: Below this length, a change of the gradient is mostly noise.
+SHORTEST_SECANT = 1e-6
+
+
+class UnitScaling:
+    """The paper's: none."""
+
+    def __init__(self, point: Point) -> None:
+        self.scale = Scale(np.ones(point.x.size), np.ones(point.rows.size), 1.0)
+        self.typical = np.maximum(np.abs(point.x), 1.0)
+
+    def moved(self, old: Point, new: Point, length: float) -> None:
+        pass
+
+    def probed(self, point: Point, trial: Values, length: float) -> None:
+        pass
+
+
+class AutomaticScaling:
+    def __init__(self, problem: Problem, point: Point, given: Array | None = None) -> None:
+        self._problem, self._given = problem, given
+        self._least = np.zeros(point.x.size)
+        self._curvature = self._travelled = 0.0
+        variables, rows = self._measure(point, np.ones(point.rows.size))
+        self.scale = Scale(variables, rows, self._objective_size(point, variables) or 1.0)
+
+    def moved(self, old: Point, new: Point, length: float) -> None:
+        variables, rows = self.scale.variables, self.scale.rows
+        if new.residual_jacobian is None and length > SHORTEST_SECANT:
+            self._curvature = _secant_curvature(old, new, variables)
+        self._travelled += length
+        if self._travelled > REMEASURE_AFTER:
+            self._travelled = 0.0
+            fresh = self._measure(new, rows)
+            if largest(np.log(np.concatenate([fresh[0] / variables, fresh[1] / rows]))) > np.log(
+                DRIFT
+            ):
+                self.scale = Scale(
+                    *fresh, self._objective_size(new, fresh[0]) or self.scale.objective
+                )
+                return
+        self._follow_objective(new)
+
+    def probed(self, point: Point, trial: Values, length: float) -> None:
+        """Learn from a rejected step. At a start that is the solution, nothing else gives a size."""
+        if PROBE_LENGTHS[0] <= length <= PROBE_LENGTHS[1] and trial.cost < np.inf:
+            change = trial.x - point.x
+            bend = 2 * (trial.cost - point.cost - point.gradient @ change)
+            self._curvature = max(self._curvature, bend / norm(change / self.scale.variables) ** 2)
+            self._follow_objective(point)
+
+    def _follow_objective(self, point: Point) -> None:
+        scale = self.scale
+        size = self._objective_size(point, scale.variables)
+        if size and not 1 / DRIFT < size / scale.objective < DRIFT:
+            self.scale = Scale(scale.variables, scale.rows, size)
+
+    def _objective_size(self, point: Point, variables: Array) -> float:
+        slope = np.abs(point.gradient) * variables
+        if self._problem.limited:
+            slope[(point.x == self._problem.lower) | (point.x == self._problem.upper)] *= (
+                BLOCKED_SHARE
+            )
+        size = max(float(slope.max()), self._curvature)
+        if self._columns is not None:
+            size = max(size, float((self._columns * variables).max()) ** 2)
+        return size
+
+    def _measure(self, point: Point, earlier_rows: Array) -> tuple[Array, Array]:
+        problem, magnitude = self._problem, np.abs(point.x)
+        norms = Norms(point.jacobian)
+        gap = np.minimum(
+            np.abs(point.rows - problem.row_lower), np.abs(point.rows - problem.row_upper)
+        )
+        gap[gap == np.inf] = 0.0
+        # Sensitivities are the reciprocals of reaches.
+        from_rows = norms.of_columns(_reciprocal(np.hypot(norms.of_rows(magnitude), gap)))
+        if point.residual_jacobian is None or point.residuals is None:
+            self._columns = None
+            slope = np.abs(point.gradient)
+            from_objective = slope / (largest(slope * magnitude) or np.inf)
+        else:
+            self._columns = Norms(point.residual_jacobian).of_columns(np.ones(point.residuals.size))
+            terms = (norm(self._columns * magnitude) ** 2 + 2 * point.cost) / magnitude.size
+            from_objective = self._columns / (terms**0.5 or np.inf)
+        unit = 1 / np.maximum(np.maximum(from_rows, from_objective), 1.0)
+        # A variable on its way to zero has not changed its unit.
+        self._least = np.maximum(self._least, np.minimum(np.maximum(unit, magnitude), 1.0))
+        variables = np.minimum(np.maximum(self._least, magnitude), problem.upper - problem.lower)
+        self.typical = variables
+        if self._given is not None:
+            variables = self._given
+        elif self._columns is not None and T.get("more", 1):
+            equalised = 1 / np.maximum(
+                from_objective, 1 / (T.get("stretch", MOST_STRETCH) * variables)
+            )
+            variables = np.where(from_objective > 0, equalised, variables)
+        rows = np.maximum(norms.of_rows(variables), VIOLATION_SHARE * gap)
+        return variables, np.where(rows > 0, rows, earlier_rows)
+
+
+def _reciprocal(sizes: Array) -> Array:
+    return 1 / np.where(sizes > 0, sizes, np.inf)
+
+
+def _secant_curvature(old: Point, new: Point, variables: Array) -> float:
+    """The objective's curvature over a step; zero if it is too far from quadratic to say."""
+    change, turn = new.x - old.x, new.gradient - old.gradient
+    cubic = new.cost - old.cost - (old.gradient + 0.5 * turn) @ change
+    length = norm(change / variables)
+    if length > PROBE_LENGTHS[1] and abs(cubic) > 0.1 * abs(turn @ change):
+        return 0.0
+    return norm(turn * variables) / length

@@ -1,0 +1,41 @@
+"""The ways a run can end."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """Why a run ended: the ``status`` of a result.
+
+    Attributes
+    ----------
+    SUCCESS
+        The point is feasible and stationary, to the tolerances or the noise of the derivatives.
+    MAX_ITERATIONS, MAX_EVALUATIONS, MAX_TIME
+        A budget ran out.
+    INFEASIBLE
+        The constraints are violated, and no nearby point violates them less.
+    UNBOUNDED
+        The objective falls without limit among feasible points.
+    STALLED
+        No step makes progress, yet the point is not a solution.
+    CALLBACK
+        The callback asked to stop.
+
+    Examples
+    --------
+    >>> from scipy.optimize import minimize
+    >>> from lmec_scipy import Status, lmec
+    >>> impossible = {"type": "eq", "fun": lambda x: x @ x + 1}
+    >>> result = minimize(sum, [1.0, 2.0], method=lmec, constraints=impossible)
+    >>> result.status == Status.INFEASIBLE
+    True
+    """
+
+    SUCCESS = 0
+    MAX_ITERATIONS = 1
+    MAX_EVALUATIONS = 2
+    MAX_TIME = 3
+    INFEASIBLE = 4
+    UNBOUNDED = 5
+    STALLED = 6
+    CALLBACK = 99
