@@ -48,6 +48,7 @@ def solve(
     constraints: Any,
     options: Options,
     observer: Observer | None = None,
+    pose: Callable[..., UserProblem] = UserProblem,
     **objective_parts: Any,
 ) -> Outcome:
     """`objective_parts` are ``args``, ``jac``, ``hess`` and ``hessp``, as ``minimize`` has them."""
@@ -70,9 +71,7 @@ def solve(
 
         # Overflow at a wild trial point is routine, and is caught where it matters.
         with np.errstate(all="ignore"):
-            problem = UserProblem(
-                objective, parsed, variables, options.linear_solver, options.maxfev
-            )
+            problem = pose(objective, parsed, variables, options.linear_solver, options.maxfev)
             if variables.start.size:
                 method = _method(problem, _backend(problem, make), options, x_scale)
                 watch = Watch(
