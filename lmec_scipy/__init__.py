@@ -1,8 +1,19 @@
 """Constrained nonlinear least squares for SciPy: ``minimize(fun, x0, method=lmec)``."""
 
+from . import plot
+from ._api.curve_fit import curve_fit
 from ._api.derivative_check import check_derivatives
+from ._api.least_squares import least_squares
 from ._api.minimize import lmec
 from ._problem.objective import SumOfSquares
 from ._solver.status import Status
 
-__all__ = ["Status", "SumOfSquares", "check_derivatives", "lmec"]
+__all__ = [
+    "Status",
+    "SumOfSquares",
+    "check_derivatives",
+    "curve_fit",
+    "least_squares",
+    "lmec",
+    "plot",
+]

@@ -1,0 +1,108 @@
+"""Robust losses, as a change of the residuals.
+
+With z = (r / s)², the robust cost ½ s² Σ ρ(z) is the plain sum of squares of
+
+    t = sign(r) s √ρ(z),    whose slope is    dt/dr = ρ'(z) √(z / ρ(z)).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._linalg.matrices import EPS, Array
+from .._problem.variables import real_array
+
+#: Below this z, ρ(z) comes from its derivatives: formulas such as √(1 + z) - 1 cancel there.
+SERIES_BELOW = 1e-5
+
+
+def _soft_l1(z: Array) -> tuple[Array, Array, Array]:
+    root = np.sqrt(1 + z)
+    return 2 * z / (root + 1), 1 / root, -0.5 / root**3
+
+
+def _huber(z: Array) -> tuple[Array, Array, Array]:
+    root, outlier = np.sqrt(np.maximum(z, 1.0)), z > 1
+    return np.where(outlier, 2 * root - 1, z), 1 / root, outlier * -0.5 / root**3
+
+
+def _cauchy(z: Array) -> tuple[Array, Array, Array]:
+    return np.log1p(z), 1 / (1 + z), -1 / (1 + z) ** 2
+
+
+def _arctan(z: Array) -> tuple[Array, Array, Array]:
+    slope = 1 / (1 + z * z)
+    return np.arctan(z), slope, -2 * z * slope**2
+
+
+NAMED = {"soft_l1": _soft_l1, "huber": _huber, "cauchy": _cauchy, "arctan": _arctan}
+
+
+@dataclass(frozen=True)
+class Softened:
+    """What a loss makes of some residuals r."""
+
+    #: t, and dt/dr.
+    residuals: Array
+    slope: Array
+    #: The cost's first derivative in r.
+    influence: Array
+    #: The root of its second, kept positive: SciPy scales the rows of ``jac`` by this.
+    weight: Array
+
+
+class Loss:
+    def __init__(self, rho: Callable[[Array], Any], scale: float) -> None:
+        self._rho, self._scale = rho, scale
+        #: ρ(0). It moves no minimum, so it is left out until the cost is reported.
+        self._floor: Array | None = None
+
+    @property
+    def offset(self) -> float:
+        """The robust cost, less ½‖t‖²."""
+        return 0.0 if self._floor is None else 0.5 * self._scale**2 * float(self._floor.sum())
+
+    def __call__(self, residuals: Array) -> Softened:
+        if self._floor is None:
+            self._floor = np.nan_to_num(self._evaluate(np.zeros(residuals.size))[0])
+        with np.errstate(all="ignore"):
+            z = (residuals / self._scale) ** 2
+            rho, first, second = self._evaluate(z)
+            rho = rho - self._floor
+            series = first - 0.5 * z * second
+            # A loss with a sharper bend, such as a power of z, is taken at its word.
+            smooth = (z < SERIES_BELOW) & (np.abs(z * second) <= 10 * SERIES_BELOW * first)
+            ratio = np.where(smooth | (z == 0), series, rho / z)
+            if (ratio < 0).any():
+                raise ValueError("`loss` must be smallest at zero: rho(z) >= rho(0) for every z.")
+            root = np.sqrt(ratio)
+            slope = np.where(root > 0, first / root, 0.0)
+            weight = np.sqrt(np.maximum(first + 2 * second * z, EPS))
+            return Softened(residuals * root, slope, first * residuals, weight)
+
+    def _evaluate(self, z: Array) -> Array:
+        with np.errstate(all="ignore"):
+            values = real_array(self._rho(z.copy()), "The value of `loss`")
+        if values.shape != (3, z.size):
+            raise ValueError(
+                f"`loss` returned shape {values.shape} for {z.size} values; it must return "
+                f"{(3, z.size)}: rho(z), then its first and second derivatives."
+            )
+        return values
+
+
+def parse_loss(loss: Any, f_scale: Any) -> Loss | None:
+    """None stands for plain least squares."""
+    if not (callable(loss) or (isinstance(loss, str) and loss in ("linear", *NAMED))):
+        raise ValueError(f"`loss` must be a callable or one of {('linear', *NAMED)}, not {loss!r}.")
+    if loss == "linear":
+        return None
+    scale = np.asarray(f_scale).item() if np.size(f_scale) == 1 else None
+    if not (isinstance(scale, Real) and 0 < float(scale) < np.inf):
+        raise ValueError(f"`f_scale` must be one positive number, not {f_scale!r}.")
+    return Loss(loss if callable(loss) else NAMED[loss], float(scale))
