@@ -15,14 +15,20 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from .._linalg.matrices import Array, largest
-from .covariance_dense import MARGIN
+from .fit_problem import scale_rows
 
 #: The least t and w: the system's condition number is about 1 / t.
 LEAST_DAMPING = 1e-11
-#: w over the error of A. The noise between redundant rows must not act as one more constraint.
-ROW_MARGIN = 100.0
+#: t and w over the errors of J and A. Noise then moves a variance by the square of its reciprocal.
+MARGIN = 100.0
+#: The least w if some rows are redundant: rounding between them must not act as one more row.
+REDUNDANT_SOFTNESS = 1e-8
 #: Right-hand sides solved at once. As random probes they count up to half as many null vectors.
 BATCH = 16
+#: A row with more than this many times √size entries belongs to a parameter that many rows share.
+LONG_ROW = 2.0
+#: Such a row fills the factors if it is an early pivot. Scaled by this, it is chosen last.
+DEMOTION = 2.0**-100
 
 
 class SparseInverse:
@@ -34,12 +40,13 @@ class SparseInverse:
         # A column that is all noise must not set the threshold for the rest.
         error = max(float(np.quantile(fit_error, 0.99)), largest(row_error))
         self._damping = damping = max(MARGIN * error, LEAST_DAMPING)
-        softness = np.maximum(ROW_MARGIN * row_error, LEAST_DAMPING) ** 2
         independent = rows.shape[0]
         if independent:
             threshold = max(MARGIN * largest(row_error), LEAST_DAMPING)
             independent -= _Filter(rows.T, threshold, np.ones(rows.shape[1])).nullity()
-        weights = np.concatenate([np.ones(fit.shape[0]), softness])
+        least = LEAST_DAMPING if independent == rows.shape[0] else REDUNDANT_SOFTNESS
+        softness = np.maximum(MARGIN * row_error, least)
+        weights = np.concatenate([np.ones(fit.shape[0]), softness**2])
         self._filter = _Filter(sp.vstack([fit, rows]), damping, weights)
         self.rank = fit.shape[1] - independent - self._filter.nullity()
 
@@ -68,13 +75,16 @@ class _Filter:
             [damping * sp.identity(self.size), matrix.T],
             [matrix, sp.diags(-damping * weights)],
         )
-        system = sp.csc_matrix(sp.bmat(blocks))
+        system = sp.csr_array(sp.bmat(blocks))
+        long = np.diff(system.indptr) > LONG_ROW * system.shape[0] ** 0.5
+        self._row_scale = np.where(long, DEMOTION, 1.0)
+        system = sp.csc_matrix(scale_rows(system, self._row_scale))
         system.indices, system.indptr = system.indices.astype("i"), system.indptr.astype("i")
         self._system, self._factors = system, splu(system)
 
     def __call__(self, vectors: Array) -> Array:
         rhs = np.zeros((self._system.shape[0], vectors.shape[1]))
-        rhs[: self.size] = self._damping * vectors
+        rhs[: self.size] = self._damping * self._row_scale[: self.size, None] * vectors
         solution = self._factors.solve(rhs)
         solution += self._factors.solve(rhs - self._system @ solution)
         return solution[: self.size]

@@ -23,7 +23,7 @@ class Data:
             raise ValueError("`nan_policy='propagate'` is not supported by this function.")
         if nan_policy not in (None, "raise", "omit"):
             raise ValueError("nan_policy must be one of {None, 'raise', 'omit'}.")
-        self.x = real_array(x, "`xdata`") if isinstance(x, list | tuple | np.ndarray) else x
+        self.x: Any = real_array(x, "`xdata`") if isinstance(x, list | tuple | np.ndarray) else x
         self.y = np.atleast_1d(real_array(y, "`ydata`"))
         if self.y.ndim > 1 or not self.y.size:
             raise ValueError(f"`ydata` must be 1-D and not empty; its shape is {self.y.shape}.")

@@ -42,7 +42,8 @@ class FitResult(OptimizeResult):
     def __init__(self, fields: Any = (), linearisation: Linearisation | None = None) -> None:
         super().__init__(fields)
         # Plain assignment would make these fields, and print them.
-        vars(self).update(_linearisation=linearisation, _factorised=None)
+        object.__setattr__(self, "_linearisation", linearisation)
+        object.__setattr__(self, "_factorised", None)
 
     def covariance(self, indices: Any = None, *, absolute_sigma: bool = False) -> Array:
         """Return the covariance matrix of the parameters, on the constraints that are active.
@@ -117,7 +118,7 @@ class FitResult(OptimizeResult):
 
     def _covariance(self) -> Covariance:
         if self._factorised is None:
-            vars(self)["_factorised"] = Covariance(self._linearisation)
+            object.__setattr__(self, "_factorised", Covariance(self._linearisation))
         return self._factorised
 
     def _chosen(self, indices: Any) -> Array:

@@ -1,0 +1,152 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.linalg import null_space
+from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
+from scipy.sparse.linalg import aslinearoperator
+
+from benchmarks.problems.scalable import lorenz
+from lmec_scipy import least_squares
+
+#: Sizes that take the dense algebra and the sparse.
+SIZES = 12, 540
+
+
+def chain(n):
+    """Banded observations of all but the last variable, which the rows tie to the others."""
+    random = np.random.default_rng(n)
+    band = sp.diags([random.uniform(2, 3, n - 1), random.uniform(-1, 1, n - 1)], [0, 1], (n - 1, n))
+    seen = sp.diags(np.r_[np.ones(n - 1), 0])
+    fit = sp.csr_array(sp.vstack([band, sp.eye(n - 1, n)]) @ seen)
+    rows = (sp.eye(n // 3, n) - 2 * sp.eye(n // 3, n, 1)).toarray()
+    rows[:, -1] = 1.0
+    return fit, sp.csr_array(rows), random.normal(size=fit.shape[0])
+
+
+def linear_fit(fit, rows, data, form=sp.csr_array, **options):
+    constraint = NonlinearConstraint(lambda x: rows @ x, 0, 0, jac=lambda x: form(rows))
+    options = {"jac": lambda x: form(fit), "constraints": constraint, **options}
+    result = least_squares(lambda x: fit @ x - data, np.zeros(fit.shape[1]), **options)
+    assert result.success
+    return result
+
+
+def textbook(fit, rows, data):
+    basis = null_space(rows.toarray())
+    _, (squares,), rank, _ = np.linalg.lstsq(fit @ basis, data, rcond=None)
+    root = basis @ np.linalg.pinv(fit @ basis)
+    return root @ root.T * squares / (data.size - rank)
+
+
+@pytest.mark.parametrize(
+    ("n", "form"),
+    [(12, lambda m: m.toarray()), (12, aslinearoperator), *((n, sp.csr_array) for n in SIZES)],
+)
+def test_agrees_with_the_textbook(n, form):
+    result, expected = linear_fit(*chain(n), form), textbook(*chain(n))
+    chosen = [-1, 0, 5, 0]
+    assert_allclose(result.covariance(chosen), expected[np.ix_(chosen, chosen)], atol=1e-9)
+    assert_allclose(result.standard_errors(), np.sqrt(expected.diagonal()), rtol=1e-6)
+
+
+@pytest.mark.parametrize("n", SIZES)
+@pytest.mark.parametrize("differenced", [False, True])
+def test_redundant_rows_cost_no_degree_of_freedom(n, differenced):
+    fit, rows, data = chain(n)
+    more = sp.csr_array(sp.vstack([rows, rows[[0, 1]] / 3 + rows[[2, 3]] / 7]))
+    options = {"constraints": NonlinearConstraint(lambda x: more @ x, 0, 0)} if differenced else {}
+    result = linear_fit(fit, more, data, **options)
+    assert result.degrees_of_freedom() == data.size - n + rows.shape[0]
+    expected = np.sqrt(textbook(fit, rows, data).diagonal())
+    assert_allclose(result.standard_errors([0, 2, -1]), expected[[0, 2, -1]], rtol=1e-5)
+
+
+@pytest.mark.parametrize("n", SIZES)
+def test_units_do_not_matter(n):
+    fit, rows, data = chain(n)
+    random = np.random.default_rng(0)
+    units, row_units = (10 ** random.uniform(-9, 9, size) for size in (n, rows.shape[0]))
+    scaled = 1e-6 * fit @ sp.diags(units), sp.diags(row_units) @ rows @ sp.diags(units), 1e-6 * data
+    result = linear_fit(*scaled, x_scale=1 / units)
+    expected = np.sqrt(textbook(fit, rows, data).diagonal())
+    assert_allclose(result.standard_errors() * units, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("n", SIZES)
+@pytest.mark.parametrize("differenced", [False, True])
+def test_only_undetermined_parameters_are_infinite(n, differenced):
+    """One new variable doubles x[n - 2], and another is in nothing."""
+    fit, rows, data = chain(n)
+    wider = sp.csr_array(sp.hstack([fit, fit[:, [n - 2]] / 3, sp.csr_array((data.size, 1))]))
+    padded = sp.csr_array(sp.hstack([rows, sp.csr_array((rows.shape[0], 2))]))
+    options = {"jac": "2-point", "jac_sparsity": wider} if differenced else {}
+    result = linear_fit(wider, padded, data, **options)
+    with pytest.warns(OptimizeWarning, match=rf"determine x\[{n - 2}\], x\[{n}\], x\[{n + 1}\]\."):
+        errors = result.standard_errors()
+    assert np.isinf(errors[[n - 2, n, n + 1]]).all()
+    known = [*range(n - 2), n - 1]
+    assert_allclose(errors[known] ** 2, textbook(fit, rows, data).diagonal()[known], rtol=1e-5)
+
+
+@pytest.mark.parametrize("n", SIZES)
+def test_active_bounds_and_rows_that_settle_a_parameter(n):
+    fit, rows, data = chain(n)
+    settled = sp.csr_array(sp.vstack([rows, sp.eye(1, n, n - 2)]))
+    result = linear_fit(fit, settled, data, bounds=(np.r_[np.full(n - 4, -9), 0, 0, -9, -9], 9))
+    held = sp.csr_array(sp.identity(n))[np.flatnonzero(result.active_mask)]
+    assert held.shape[0]
+    expected = textbook(fit, sp.vstack([settled, held]), data)
+    assert_allclose(result.standard_errors() ** 2, expected.diagonal(), atol=1e-9)
+
+
+def test_ill_conditioning_is_not_squared():
+    """For J = [[1, 1], [d, 0], [0, d]], each variance is (1 + d²) / (2 d² + d⁴)."""
+    small = 1e-10
+    fit = np.array([[1, 1], [small, 0], [0, small]])
+    result = least_squares(lambda x: fit @ (x - 1), [1, 1], lambda x: fit)
+    assert_allclose(result.standard_errors(absolute_sigma=True), 0.5**0.5 / small, rtol=1e-4)
+
+
+def test_a_constraint_determines_what_the_data_barely_see():
+    fit = np.array([[1e-20, 1, 0], [0, 0, 1]])
+    equal = LinearConstraint([[1, -1, 0], [1, 0, -1]], 0, 0)
+    result = least_squares(lambda x: fit @ x - [1, 3], [2, 2, 2], lambda x: fit, constraints=equal)
+    assert_allclose(result.covariance(), np.ones((3, 3)))
+
+
+def test_a_sum_is_determined_though_its_terms_are_not():
+    total = {"type": "eq", "fun": lambda x: np.exp(x[0]) + x[1] - x[2]}
+    result = least_squares(lambda x: np.exp(x[0]) + x[1] - [4, 6], [1, 1, 1], constraints=total)
+    with pytest.warns(OptimizeWarning, match=r"determine x\[0\], x\[1\]\."):
+        assert_allclose(result.standard_errors(), [np.inf, np.inf, 1], rtol=1e-6)
+
+
+def test_ways_to_choose():
+    result = linear_fit(*chain(12))
+    errors = result.standard_errors()
+    for key in 3, slice(2, 5), [4, -1], np.arange(12) > 8, []:
+        assert_array_equal(result.standard_errors(key), np.ravel(errors[key]))
+    with pytest.raises(IndexError, match="`indices`"):
+        result.covariance([12])
+
+
+def test_three_parameters_among_many_states():
+    problem = lorenz(12_000)
+    dynamics = NonlinearConstraint(problem.constraints, 0, 0, jac=problem.constraint_jac)
+    result = least_squares(
+        problem.residuals, problem.x0, problem.residual_jac, constraints=dynamics
+    )
+    tracemalloc.start()
+    covariance = result.covariance([-3, -2, -1])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * result.x.size**2 / 10
+    # The first state and the three parameters settle the rest.
+    assert result.degrees_of_freedom() == result.fun.size - 6
+    miss = (result.x - problem.truth)[-3:]
+    assert 0.02 < miss @ np.linalg.solve(covariance, miss) < 16.3  # 99.8% of chi-squared(3)
+    with pytest.raises(ValueError, match="Choose some"):
+        result.covariance()
