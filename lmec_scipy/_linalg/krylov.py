@@ -13,6 +13,8 @@ Product = Callable[[Array], Array]
 
 #: Rounding lets MINRES's own residual drift from the true one; a restart closes the gap.
 RESTARTS = 4
+#: The relative residual that rounding leaves in a product with a matrix of norm near 1.
+ROUNDED = 16 * EPS
 
 
 def conjugate_gradients(
@@ -42,9 +44,17 @@ def conjugate_gradients(
 
 
 def minres(
-    multiply: Product, rhs: Array, precondition: Product, tolerance: float, limit: int
+    multiply: Product,
+    rhs: Array,
+    precondition: Product,
+    tolerance: float,
+    limit: int,
+    negatives: float = np.inf,
 ) -> Array:
-    """Solve a symmetric system to a relative true residual, in the preconditioner's norm."""
+    """Solve a symmetric system to a relative true residual, in the preconditioner's norm.
+
+    The answer is NaN if the matrix is seen to have more than `negatives` negative eigenvalues.
+    """
     x, residual = np.zeros(rhs.size), rhs
     weighted = precondition(residual)
     size = max(residual @ weighted, 0.0) ** 0.5
@@ -52,7 +62,9 @@ def minres(
     for _ in range(RESTARTS):
         if size <= target or limit <= 0:
             break
-        change, used = _minres_cycle(multiply, residual, weighted, precondition, target, limit)
+        change, used = _minres_cycle(multiply, residual, weighted, precondition, target, limit, negatives)
+        if change is None:
+            return np.full(rhs.size, np.nan)
         limit -= used
         residual = rhs - multiply(x + change)
         weighted = precondition(residual)
@@ -65,13 +77,14 @@ def minres(
 
 
 def _minres_cycle(
-    multiply: Product, v: Array, z: Array, precondition: Product, target: float, limit: int
-) -> tuple[Array, int]:
+    multiply: Product, v: Array, z: Array, precondition: Product, target: float, limit: int, negatives: float
+) -> tuple[Array | None, int]:
     """Paige and Saunders's recurrence: Lanczos on v, with z = M v, and a rolling QR by Givens."""
     x, older_v, direction, older_direction = (np.zeros(v.size) for _ in range(4))
     beta = remaining = float(v @ z) ** 0.5
     cosine = older_cosine = 1.0
     sine = older_sine = scale = 0.0
+    lanczos_pivot, dimension = 1.0, v.size
     for used in range(1, limit + 1):
         v, z = v / beta, z / beta
         product = multiply(z)
@@ -81,6 +94,11 @@ def _minres_cycle(
         next_beta = max(float(next_v @ next_z), 0.0) ** 0.5
         # The two earlier rotations act on the new column (beta, alpha, next_beta).
         coupling = beta if used > 1 else 0.0
+        # The Lanczos matrix has no more negative pivots than the matrix has negative eigenvalues.
+        lanczos_pivot = alpha - coupling * coupling / lanczos_pivot or EPS
+        negatives -= lanczos_pivot < 0 and used <= dimension
+        if negatives < 0:
+            return None, used
         far = older_sine * coupling
         near = sine * alpha + older_cosine * cosine * coupling
         corner = cosine * alpha - older_cosine * sine * coupling
@@ -125,3 +143,24 @@ def gmres(multiply: Product, rhs: Array, target: float, limit: int) -> tuple[Arr
     for weight, vector in zip(weights, basis, strict=False):
         solution += weight * vector
     return solution, reached
+
+
+def refined_solution(multiply: Product, nearly_solve: Product, rhs: Array, limit: int) -> Array:
+    """Solve a system of norm near 1 until its true residual is rounding. It may be singular.
+
+    GMRES is preconditioned on the right: on the left it would chase the rounding that a nearly
+    singular preconditioner magnifies.
+    """
+    x = nearly_solve(rhs)
+    residual = rhs - multiply(x)
+    for _ in range(RESTARTS):
+        target = ROUNDED * (norm(rhs) + norm(x))
+        if not norm(residual) > target:
+            break
+        change, _ = gmres(lambda v: multiply(nearly_solve(v)), residual, target, limit)
+        better = x + nearly_solve(change)
+        left = rhs - multiply(better)
+        if not norm(left) < 0.5 * norm(residual):
+            break
+        x, residual = better, left
+    return x

@@ -27,6 +27,7 @@ TIGHT = 1e-11
 class MatrixFreeBackend(ScaledProducts):
     def __init__(self, preconditioner: Callable[[Array], Matrix] | None = None) -> None:
         self._make_preconditioner = preconditioner
+        self.tangential_iterations = CG_ITERATIONS
 
     def load(self, derivatives: Derivatives, scale: Scale) -> None:
         self.derivatives, self.scale = derivatives, scale
@@ -49,7 +50,9 @@ class MatrixFreeBackend(ScaledProducts):
         if rhs.size <= SMALL:
             tolerance = TIGHT
         rhs = np.where(self._mask > 0, rhs, 0.0)
-        return minres(multiply, rhs, self._precondition, tolerance, self._budget())
+        indefinite = self._curved and any(map(_may_be_indefinite, self.derivatives.curvature))
+        rows = self._mask[self._n :].sum() if indefinite else np.inf
+        return minres(multiply, rhs, self._precondition, tolerance, self._budget(), rows)
 
     def normal_step(self, violation: Array, gamma: float) -> Array:
         def multiply(v: Array) -> Array:
@@ -78,7 +81,7 @@ class MatrixFreeBackend(ScaledProducts):
             lambda v: self.hessian_times(v) + gamma * v,
             -reduced_gradient,
             _cg_target(reduced_gradient),
-            min(CG_ITERATIONS, 2 * self._n),
+            min(self.tangential_iterations, 2 * self._n),
             project=lambda v: self.project(v, CG_RELATIVE)[0],
         )
 
@@ -92,7 +95,7 @@ class MatrixFreeBackend(ScaledProducts):
                 total += Norms(fit).of_columns(np.ones(fit.shape[0])) ** 2
             for term in self.derivatives.curvature:
                 total += (
-                    term.diagonal
+                    np.abs(term.diagonal + term.signs @ term.vectors**2)
                     if isinstance(term, LowRank)
                     else Norms(term).of_rows(self.scale.variables) / self.scale.variables
                 )
@@ -118,6 +121,10 @@ class MatrixFreeBackend(ScaledProducts):
         ratio = (plain**2 * bottom / scale.rows**2)[kept[n:]]
         sides = kept[n:] * scale.rows * np.median(ratio) ** 0.5
         return lambda v: np.concatenate([top * v[:n], sides * (given @ (sides * v[n:]))])
+
+
+def _may_be_indefinite(term: Matrix) -> bool:
+    return not isinstance(term, LowRank) or not term.convex
 
 
 def _cg_target(rhs: Array) -> float:

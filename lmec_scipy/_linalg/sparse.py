@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .assembly import GaussNewtonParts, Part, Pattern, curvature_parts, rows_part, same_key
 from .factorization import factorization_for, fills_heavily
-from .krylov import gmres
+from .krylov import gmres, refined_solution
 from .matrices import Array, Matrix, Norms, RowBlocks, largest, norm
 from .protocol import Derivatives, Scale, ScaledProducts
 
@@ -24,8 +24,6 @@ HELD = 1e40
 ACCURACY = 1e-9
 #: Iterations of GMRES. More would cost as much as a heavy factorisation.
 REFINEMENTS = 30
-#: Stands for zero, relative to ‖J‖², in the lower right block of the paper's exact systems.
-NEARLY_ZERO = 1e-22
 
 
 class SparseBackend(ScaledProducts):
@@ -34,6 +32,7 @@ class SparseBackend(ScaledProducts):
         self._gauss_newton: GaussNewtonParts | None = None
         self._heavy: bool | None = None
         self._scaled_for: Scale | None = None
+        self._twin: SparseBackend | None = None
 
     def load(self, derivatives: Derivatives, scale: Scale) -> None:
         self.derivatives, self.scale = derivatives, scale
@@ -50,6 +49,7 @@ class SparseBackend(ScaledProducts):
         if scale is not self._scaled_for:
             self._units = np.concatenate([scale.stacked, np.ones(self._added.size)])
             self._scaled_for, self._entry_scale = scale, self._pattern.outer(self._units)
+        self._twin_size: float | None = None
         self._data: dict[bool, Array] = {}
         self._system: tuple[Array, Array, bool] | None = None
 
@@ -173,9 +173,32 @@ class SparseBackend(ScaledProducts):
         return self._exactly(rhs, gamma, 0.0, curved=True)[: self._n]
 
     def _exactly(self, rhs: Array, primal: float, dual: float, curved: bool) -> Array:
-        floor = NEARLY_ZERO * (largest(self.derivatives.jacobian.data) or 1.0) ** 2
-        diagonal = np.full(self._size, -max(dual, floor))
-        diagonal[: self._n] = primal
-        if not self.factor(diagonal, curved=curved):
+        """Solve [[H + primal, Jᵀ], [J, -dual]] for the paper's steps, which come unscaled.
+
+        The floor on the pivots presumes entries near 1, so a twin solves the system in units
+        that make them so.
+        """
+        n, scale, fit = self._n, self.scale, self.derivatives.residual_jacobian
+        size = primal
+        if curved and fit is not None:
+            columns = Norms(fit).of_columns(np.ones(fit.shape[0])) * scale.stacked[:n]
+            size += largest(columns) ** 2
+        rows = Norms(self.derivatives.jacobian).of_rows(scale.variables) / scale.rows
+        rows[rows == 0] = 1.0
+        twin = self._twin = self._twin or SparseBackend()
+        if self._twin_size != size:
+            self._twin_size = size
+            balanced = Scale(scale.variables, scale.rows * rows, scale.objective * size)
+            twin.load(self.derivatives, balanced)
+        diagonal = np.concatenate([np.full(n, primal / size), -dual * size / rows**2])
+        floored = np.copysign(np.maximum(np.abs(diagonal), SMALLEST_PIVOT), diagonal)
+        if not twin.factor(floored, curved=curved):
             return np.full(self._size, np.nan)
-        return self.solve(rhs, 1e-13)
+        solution = refined_solution(
+            lambda v: twin.multiply(v, curved) + diagonal * v,
+            lambda v: twin.solve(v, ACCURACY),
+            np.concatenate([rhs[:n] / size, rhs[n:] / rows]),
+            REFINEMENTS,
+        )
+        solution[n:] *= size / rows
+        return solution

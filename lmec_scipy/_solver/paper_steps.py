@@ -8,26 +8,38 @@ t  = W̃(t̃)
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
-from .._linalg.matrices import Array, largest, norm
+from .._linalg.matrices import EPS, Array, largest, norm
 from .._linalg.protocol import Backend
 from .model import Damping, Model, Parts, Step
 
 #: The paper's range for the residual of a projection.
 TIGHTEST, LOOSEST = 1e-15, 1e-4
+#: A projection that keeps less than this share of its vector is repeated. Each pass gains four
+#: digits, so this many reach rounding.
+LEAST_SHARE, PASSES = 0.1, 5
+#: Decreases this close are equal but for rounding.
+TIE = 8 * EPS
 
 
 def projection_tolerance(normal: Array, gamma: float) -> float:
-    return min(LOOSEST, max(TIGHTEST, min(norm(normal), 1 / gamma**2)))
+    return min(LOOSEST, max(TIGHTEST, min(norm(normal), 1 / gamma / gamma)))
 
 
 def composite_parts(
     backend: Backend, gradient: Array, violation: Array, damping: Damping
 ) -> tuple[Parts, Array]:
     """The step's parts, and the multipliers y, from the objective's gradient and C."""
-    gamma = damping.tangential
-    normal = backend.normal_step(violation, damping.normal)
+    gamma, n = damping.tangential, gradient.size
+    normal = _at_least_cauchy(
+        backend.normal_step(violation, damping.normal),
+        backend.transpose_times(violation),
+        lambda v: norm(backend.jacobian_times(v)) ** 2,
+        damping.normal,
+    )
     tolerance = projection_tolerance(normal, gamma)
 
     def project(vector: Array) -> tuple[Array, Array]:
@@ -36,14 +48,51 @@ def composite_parts(
 
     _, multipliers = project(gradient)
     stacked = backend.multiply(np.concatenate([normal, multipliers]))
-    shifted = gradient + stacked[: gradient.size] + gamma * normal
-    reduced = project(shifted)[0]
-    if norm(reduced) < 0.1 * norm(shifted):
-        # A second pass makes the error small beside ĝ itself, and not only beside g.
-        reduced = project(reduced)[0]
-    inexact = backend.tangential_step(reduced, gamma)
+    shifted = gradient + stacked[:n] + gamma * normal
+    reduced = _reduced_gradient(backend, project, shifted)
+    inexact = _at_least_cauchy(
+        backend.tangential_step(reduced, gamma),
+        reduced,
+        lambda v: v @ backend.multiply(np.concatenate([v, np.zeros(violation.size)]))[:n],
+        gamma,
+    )
     parts = Parts(normal, shifted, reduced, project(normal)[0], inexact, project(inexact)[0])
     return parts, multipliers
+
+
+def _reduced_gradient(
+    backend: Backend, project: Callable[[Array], tuple[Array, Array]], gradient: Array
+) -> Array:
+    """ĝ, with an error that is small beside ĝ itself and not only beside g.
+
+    Adding Jᵀy leaves W g as it is, and takes away most of the rest.
+    """
+    vector = gradient
+    for _ in range(PASSES):
+        reduced, multipliers = project(vector)
+        if norm(reduced) >= LEAST_SHARE * norm(vector) or norm(vector) <= EPS * norm(gradient):
+            break
+        vector = vector + backend.transpose_times(multipliers)
+    return reduced
+
+
+def _at_least_cauchy(
+    step: Array, slope: Array, curvature: Callable[[Array], float], gamma: float
+) -> Array:
+    """The lowest point of a damped model along a step, or along its gradient if that is lower.
+
+    As γ nears rounding a solve can lose every digit. This keeps the Cauchy decrease and the
+    step-size bounds whatever it returned.
+    """
+    best, most = np.zeros(slope.size), 0.0
+    for direction, preference in (step, 1 + TIE), (slope, 1.0):
+        if 0 < largest(direction) < np.inf:
+            direction = direction / largest(direction)
+            descent = -(slope @ direction)
+            length = descent / (max(curvature(direction), 0.0) + gamma * (direction @ direction))
+            if preference * length * descent > most:
+                best, most = length * direction, preference * length * descent
+    return best
 
 
 def paper_step(model: Model, damping: Damping) -> Step | None:
@@ -83,6 +132,9 @@ def paper_step(model: Model, damping: Damping) -> Step | None:
 
 
 class PaperSteps:
+    def restart(self, restore: bool) -> None:
+        pass
+
     def propose(self, model: Model, damping: Damping) -> Step | None:
         return paper_step(model, damping)
 
