@@ -25,6 +25,7 @@ from .._solver.loop import Iterate, Run, Watch
 from .._solver.method import Method, default_method, paper_method
 from .._solver.model import Damping
 from .._solver.status import Status
+from .inspection import Inspector
 from .options import Options
 from .report import History
 
@@ -74,9 +75,8 @@ def solve(
             problem = pose(objective, parsed, variables, options.linear_solver, options.maxfev)
             if variables.start.size:
                 method = _method(problem, _backend(problem, make), options, x_scale)
-                watch = Watch(
-                    options.maxiter, began + options.max_time, observe, _inspector(options)
-                )
+                inspect = Inspector(_backend(problem, make)) if options.check_conditions else None
+                watch = Watch(options.maxiter, began + options.max_time, observe, inspect)
                 start = _warm_start(options.warm_start, problem, method)
                 status, iterate = Run(problem, method, watch, problem.start, *start).solve()
             else:
@@ -131,10 +131,6 @@ def _method(
             "bounds, inequalities, `hess` or `x_scale`. Use the default preset for this problem."
         )
     return paper_method(problem.start, backend, options.tolerances)
-
-
-def _inspector(options: Options) -> Any:
-    return None
 
 
 def _warm_start(earlier: Any, problem: UserProblem, method: Method) -> tuple[Array, Damping]:
