@@ -14,7 +14,7 @@ from .._solver.loop import Iterate
 from .driver import Observer, solve
 from .options import parse_options
 from .report import print_summary
-from .results import result_of, state_of
+from .results import full_state_of, result_of
 
 
 class Lmec:
@@ -46,7 +46,7 @@ class Lmec:
         after each iteration. Raising ``StopIteration`` ends the run.
     **options
         ``maxiter`` (1000), ``maxfev``, ``max_time``
-            Budgets.
+            Budgets. The start and its Jacobian are always evaluated.
         ``tol``; ``gtol``, ``ctol``, ``xtol``, ``ftol`` (1e-8)
             All tolerances; those on stationarity, feasibility, the step and the decrease.
         ``preset``
@@ -83,9 +83,8 @@ class Lmec:
     >>> from scipy.optimize import NonlinearConstraint, minimize
     >>> from lmec_scipy import lmec
     >>> circle = NonlinearConstraint(lambda x: x @ x, 1, 1)
-    >>> result = minimize(
-    ...     lambda x: x - [3, 4], [0, 1], method=lmec, constraints=circle, bounds=[(0, 0.28), (0, 2)]
-    ... )
+    >>> box = [(0, 0.28), (0, 2)]
+    >>> result = minimize(lambda x: x - [3, 4], [0, 1], method=lmec, constraints=circle, bounds=box)
     >>> result.success, result.x.round(6)
     (True, array([0.28, 0.96]))
     """
@@ -149,10 +148,10 @@ def _observer(callback: Callable[..., Any] | None) -> Observer | None:
     def observe(problem: UserProblem, iterate: Iterate) -> bool:
         try:
             if named:
-                answer = callback(intermediate_result=state_of(problem, iterate))
+                answer = callback(intermediate_result=full_state_of(problem, iterate))
             elif with_state:
                 answer = callback(
-                    problem.variables.expand(iterate.point.x), state_of(problem, iterate)
+                    problem.variables.expand(iterate.point.x), full_state_of(problem, iterate)
                 )
             else:
                 # SLSQP ignores what this form returns.

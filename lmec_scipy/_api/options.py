@@ -13,14 +13,22 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from .._problem.functions import SCHEMES
+from .._problem.variables import real_array
 from .._solver.stopping import Tolerances
 
 DEFAULT_TOLERANCE, PAPER_TOLERANCE = 1e-8, 1e-6
 
 #: These only tune another method, or are passed on by a global optimiser.
 IGNORED = frozenset(
-    "barrier_tol sparse_jacobian factorization_method initial_constr_penalty initial_tr_radius "
-    "initial_barrier_parameter initial_barrier_tolerance".split()
+    [
+        "barrier_tol",
+        "sparse_jacobian",
+        "factorization_method",
+        "initial_constr_penalty",
+        "initial_tr_radius",
+        "initial_barrier_parameter",
+        "initial_barrier_tolerance",
+    ]
 )
 CHOICES = {
     "preset": ("default", "paper"),
@@ -30,6 +38,7 @@ CHOICES = {
     "check_conditions": (False, True),
 }
 AMOUNTS = "maxiter", "maxfev", "max_time", "tol", "gtol", "ctol", "xtol", "ftol"
+STEPS = "eps", "finite_diff_rel_step"
 
 
 @dataclass(frozen=True)
@@ -89,6 +98,10 @@ def _check(name: str, value: Any) -> None:
         raise ValueError(f"`{name}` must be one of {CHOICES[name]}, not {value!r}.")
     if name in AMOUNTS and not (isinstance(value, Real) and float(value) >= 0):
         raise ValueError(f"`{name}` must be a number that is zero or more, not {value!r}.")
+    if name == "iprint" and not isinstance(value, Real):
+        raise ValueError(f"`iprint` must be a number, not {value!r}.")
+    if name in STEPS and not np.isfinite(real_array(value, f"`{name}`")).all():
+        raise ValueError(f"`{name}` must be finite: one step, or one for each variable.")
     if name == "preconditioner" and (not callable(value) or hasattr(value, "matvec")):
         raise TypeError("`preconditioner` must be a function of x that returns a LinearOperator.")
     counts = isinstance(value, Integral) and (value == -1 or int(value) >= 1)

@@ -38,7 +38,7 @@ MESSAGES = {
         "test them with lmec_scipy.check_derivatives. Otherwise a function may be noisy or not "
         "smooth here; try another start or a looser `tol`."
     ),
-    Status.CALLBACK: "The callback stopped the run (StopIteration).",
+    Status.CALLBACK: "`callback` raised `StopIteration`, or returned True.",
 }
 
 

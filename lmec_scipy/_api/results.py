@@ -33,10 +33,10 @@ def state_of(problem: UserProblem, iterate: Iterate) -> OptimizeResult:
     return state
 
 
-def result_of(outcome: Outcome) -> OptimizeResult:
-    problem, iterate, variables = outcome.problem, outcome.iterate, outcome.problem.variables
+def full_state_of(problem: UserProblem, iterate: Iterate) -> OptimizeResult:
+    """`state_of`, with the gradients and the multipliers of SLSQP and trust-constr."""
     gradient, pull = _gradients(problem, iterate)
-    result = state_of(problem, iterate)
+    result, variables = state_of(problem, iterate), problem.variables
     x, lagrangian = result.x, gradient + pull
     held = np.where(lagrangian > 0, x == variables.all_lower, x == variables.all_upper)
     unbalanced = np.where(held, 0.0, lagrangian)
@@ -44,9 +44,6 @@ def result_of(outcome: Outcome) -> OptimizeResult:
         result.v.append(np.where(held, -lagrangian, 0.0))
         result.constr.append(x.copy())
     result.update(
-        success=outcome.status is Status.SUCCESS,
-        status=outcome.status,
-        message=MESSAGES[outcome.status],
         jac=gradient,
         grad=gradient.copy(),
         lagrangian_grad=unbalanced,
@@ -55,6 +52,16 @@ def result_of(outcome: Outcome) -> OptimizeResult:
         nhev=problem.objective.nhev,
         nprod=problem.products.count,
         linear_solver=problem.backend,
+    )
+    return result
+
+
+def result_of(outcome: Outcome) -> OptimizeResult:
+    result = full_state_of(outcome.problem, outcome.iterate)
+    result.update(
+        success=outcome.status is Status.SUCCESS,
+        status=outcome.status,
+        message=MESSAGES[outcome.status],
         execution_time=outcome.seconds,
         history=outcome.history,
     )
@@ -85,7 +92,9 @@ def _slsqp_multipliers(problem: UserProblem, multipliers: Array) -> Array:
     Equalities come first; then each constraint's lower limits and upper limits. The inequalities
     of a constraint that also has equalities come last of all.
     """
-    equalities, inequalities, mixed = [np.empty(0)], [], []
+    equalities = [np.empty(0)]
+    inequalities: list[Array] = []
+    mixed: list[Array] = []
     for rows in problem.slices:
         y, lower, upper = multipliers[rows], problem.row_lower[rows], problem.row_upper[rows]
         ranged = lower < upper

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -74,9 +75,19 @@ class VectorCall:
         output = self._call(x)
         if x.dtype.kind == "c":
             return np.array(output, dtype=complex).ravel()
+        if self.size is None and _is_value_and_derivative(output):
+            raise ValueError(
+                f"{self._name} returned a pair of unlike shapes. It must return its values alone, "
+                "unless it is the objective and has `jac=True`."
+            )
         values = real_array(output, f"The value of {self._name}").ravel()
         if self.size is None:
             self.size, dtype = values.size, np.asarray(output).dtype
+            if dtype.kind == "b":
+                raise ValueError(
+                    f"{self._name} returned True or False, which has no slope. "
+                    "Return a number: for a >= b, return a - b."
+                )
             if dtype.kind == "f":
                 self.precision = max(EPS, float(np.finfo(dtype).eps))
         elif values.size != self.size:
@@ -85,6 +96,44 @@ class VectorCall:
                 "It must return the same number at every point."
             )
         return values
+
+    def probe(self, x: Array) -> Array:
+        """The same for use in a map, which would take a StopIteration for its own end."""
+        try:
+            return self(x)
+        except StopIteration as stop:
+            raise _Stopped(stop) from None
+
+
+class _Stopped(Exception):
+    """Carries the user's StopIteration out of a map."""
+
+
+def _is_value_and_derivative(output: Any) -> bool:
+    pair = isinstance(output, tuple) and len(output) == 2
+    return pair and np.shape(output[0]) != np.shape(output[1])
+
+
+class Fence:
+    """A map that keeps difference probes `inside` a region wherever they can be turned round.
+
+    Such a probe gets NaN, which sends the difference to the other side of the `centre`. Where
+    that side is outside too, as at a corner, there is no other way to the slope: the probe stays.
+    """
+
+    def __init__(
+        self, inside: Callable[[Array], bool], rows: int, workers: Callable[..., Any]
+    ) -> None:
+        self._inside, self._rows, self._workers = inside, rows, workers
+        self.centre, self.refused = np.empty(0), 0
+
+    def __call__(self, fun: Callable[[Array], Array], points: list[Array]) -> list[Array]:
+        allowed = [
+            self._inside(x.real) or not self._inside(2 * self.centre - x.real) for x in points
+        ]
+        self.refused += allowed.count(False)
+        values = iter(self._workers(fun, list(compress(points, allowed))))
+        return [next(values) if each else np.full(self._rows, np.nan) for each in allowed]
 
 
 class Function:
@@ -110,6 +159,11 @@ class Function:
         self.differenced = self._jac is None
         self.differences: Differences | None = None
         self._calls = self.njev = 0
+        self._fence: Fence | None = None
+
+    def keep_probes(self, inside: Callable[[Array], bool], rows: int) -> None:
+        """Difference from points that are `inside`. To be called before the first Jacobian."""
+        self._fence = self._fence or Fence(inside, rows, self._differencing.workers)
 
     @property
     def nfev(self) -> int:
@@ -132,7 +186,25 @@ class Function:
             return np.empty((values.size, x.size))
         if self.differences is None:
             self.differences = self._differences(values.size)
-        return self.differences.jacobian(x, values, typical)
+        return self._probing(self.differences.jacobian, x, values, typical)
+
+    def sharpen(self, x: Array, values: Array, typical: Array) -> bool:
+        """Make later differences more accurate, or return False."""
+        if self.differences is None:
+            return False
+        return self._probing(self.differences.sharpen, x, values, typical)
+
+    def _probing(self, task: Callable[..., Any], x: Array, values: Array, typical: Array) -> Any:
+        assert self.differences is not None
+        if self._fence is not None:
+            self._fence.centre, self._fence.refused = x, 0
+        try:
+            outcome = task(x, values, typical)
+        except _Stopped as stopped:
+            raise stopped.args[0] from None
+        if self._fence is not None:
+            self.differences.nfev -= self._fence.refused
+        return outcome
 
     def given_jacobian(self, x: Array) -> Matrix:
         """The user's Jacobian, over all the variables."""
@@ -156,14 +228,14 @@ class Function:
                 checked_matrix(sparsity, (rows, variables.size), name)
             )
         return Differences(
-            self._values,
+            self._values.probe,
             variables.lower,
             variables.upper,
             scheme=self._scheme,
             relative_step=variables.restrict(how.relative_step, "The relative difference step"),
             absolute_step=variables.restrict(how.absolute_step, "`eps`"),
             sparsity=sparsity,
-            workers=how.workers,
+            workers=self._fence or how.workers,
             precision=self._values.precision,
             detect=variables.start.size >= DETECT_FROM,
         )
@@ -188,6 +260,9 @@ class LinearFunction:
 
     def given_jacobian(self, x: Array) -> Matrix:
         return self._matrix
+
+    def sharpen(self, x: Array, values: Array, typical: Array) -> bool:
+        return False
 
     def noise(self, values: Array) -> float:
         return 0.0

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.optimize import HessianUpdateStrategy
 from scipy.sparse.linalg import LinearOperator
 
 from .._linalg.matrices import Array, Matrix
@@ -135,12 +136,15 @@ class Objective:
             fun, jac = paired.value, paired.derivative
         elif jac is False:
             jac = None
-        # A `jac` beside a SumOfSquares is the scalar's gradient, and of use only if it is all there is.
+        # A `jac` beside a SumOfSquares is the scalar's gradient, of use only if it is all there is.
         if isinstance(fun, SumOfSquares) and (fun.jac or not callable(jac) or jac == fun.gradient):
             scheme = jac if isinstance(jac, str) else None
             fun, jac, self.declared_squares = fun.residuals, fun.jac or scheme, True
         self.function = Function("`fun`", fun, jac, args, variables, differencing)
         self._size = variables.size
+        for name, given in ("hess", hess), ("hessp", hessp):
+            if not (callable(given) or isinstance(given, str | HessianUpdateStrategy | None)):
+                raise ValueError(f"`{name}` must be a callable, not {type(given).__name__}.")
         # SciPy's other forms of `hess` all ask for an approximation, and ours is the secant.
         self._hess = Call(hess, args, variables) if callable(hess) else None
         self._hessp = Call(hessp, args, variables) if callable(hessp) else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from .variables import Variables, limits_of
 
 #: How far, relative to its size, a start is moved off a bound on which it is undefined.
 NUDGE = 1e-2
+#: How far inside a bound a slope is taken that is infinite on it.
+JUST_INSIDE = 1e-8
 #: Jacobians' worth of evaluations that fitting the difference steps may take.
 SHARPENING_COST = 12
 
@@ -48,8 +51,7 @@ class UserProblem:
             self.start = self._begin(x)
         except _NotFinite as error:
             # Logarithms and roots often end exactly on a bound.
-            room = np.minimum(NUDGE * first_sizes(x), NUDGE * (self.upper - self.lower))
-            inside = x + room * (x == self.lower) - room * (x == self.upper)
+            inside = self._moved_inside(x, NUDGE * first_sizes(x))
             try:
                 if np.array_equal(inside, x):
                     raise
@@ -76,6 +78,8 @@ class UserProblem:
         output = self.objective.function.values(x)
         if not output.size:
             raise ValueError("`fun` returned no values; it must return a number, or residuals.")
+        if self.guarded is not None:
+            self.objective.function.keep_probes(self._inside, output.size)
         self.squares = self.objective.declared_squares or output.size > 1
         values = self._values(x, output, rows, violation)
         _require_finite(np.array(values.cost), "The value of `fun`")
@@ -124,6 +128,17 @@ class UserProblem:
             return Values(x, np.inf, None, rows, violation)
         return self._values(x, self.objective.function.values(x), rows, violation)
 
+    def _inside(self, x: Array) -> bool:
+        """Whether x is within the bounds and the inequalities that have `keep_feasible`."""
+        assert self.guarded is not None
+        if (x < self.lower).any() or (x > self.upper).any():
+            return False
+        rows = np.zeros(self.guarded.size)
+        for constraint, place in zip(self.constraints, self.slices, strict=True):
+            if self.guarded[place].any():
+                rows[place] = constraint.function.values(x)
+        return not self._violation(rows)[self.guarded].any()
+
     def _violation(self, rows: Array) -> Array:
         return rows - np.minimum(np.maximum(rows, self.row_lower), self.row_upper)
 
@@ -133,7 +148,17 @@ class UserProblem:
         return Values(x, cost, output if self.squares else None, rows, violation)
 
     def differentiate(self, values: Values, typical: Array) -> Point | None:
-        return self._point(values, self._jacobians(values, typical))
+        point = self._point(values, self._jacobians(values, typical))
+        if point is None and not self.differenced:
+            # A root has a value on its bound but no slope: take the slope from just inside.
+            inside = self._moved_inside(values.x, JUST_INSIDE * typical)
+            if not np.array_equal(inside, values.x):
+                return self._point(values, self._jacobians(replace(values, x=inside), typical))
+        return point
+
+    def _moved_inside(self, x: Array, distance: Array) -> Array:
+        distance = np.minimum(distance, NUDGE * (self.upper - self.lower))
+        return x + distance * (x == self.lower) - distance * (x == self.upper)
 
     def _outputs(self, values: Values) -> list[tuple[Function | LinearFunction, Array]]:
         """Each function with its values, the objective first."""
@@ -193,8 +218,7 @@ class UserProblem:
     def sharpen(self, point: Point, typical: Array) -> bool:
         if not (self.differenced and self.affordable(SHARPENING_COST)):
             return False
-        pairs = [(f.differences, output) for f, output in self._outputs(point) if f.differences]
-        return any([each.sharpen(point.x, output, typical) for each, output in pairs])
+        return any([f.sharpen(point.x, output, typical) for f, output in self._outputs(point)])
 
     def gradient_error(self, point: Point, multipliers: Array) -> Array | float:
         weights = [np.ones(1) if point.residuals is None else point.residuals]

@@ -1,4 +1,4 @@
-"""The start and the bounds. Variables with equal bounds are taken out, and put back for the user."""
+"""The start and the bounds. Variables with equal bounds are taken out and put back for the user."""
 
 from __future__ import annotations
 
@@ -29,6 +29,8 @@ def limits_of(lower: Any, upper: Any, size: int, name: str) -> tuple[Array, Arra
     """Both limits, broadcast to `size` and checked."""
     limits = np.empty((2, size))
     for row, given in zip(limits, (lower, upper), strict=True):
+        if given is None:
+            raise ValueError(f"A limit of {name} is None; use -inf or inf for a side that is open.")
         given = real_array(given, f"A limit of {name}").ravel()
         if given.size not in (1, size):
             raise ValueError(f"{name} has {given.size} limits for {size} values; give 1 or {size}.")
@@ -44,7 +46,7 @@ def limits_of(lower: Any, upper: Any, size: int, name: str) -> tuple[Array, Arra
     return lower, upper
 
 
-def _bound_pairs(bounds: Any) -> tuple[list[float], list[float]]:
+def _pairs(bounds: Any) -> tuple[list[float], list[float]]:
     try:
         pairs = [(low, high) for low, high in bounds]
         lower = [-np.inf if low is None else np.asarray(low).item() for low, _ in pairs]
@@ -71,8 +73,8 @@ class Variables:
         if bounds is None:
             lower, upper = np.full(start.size, -np.inf), np.full(start.size, np.inf)
         else:
-            sides = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else _bound_pairs(bounds)
-            lower, upper = limits_of(*sides, start.size, "`bounds`")
+            low, high = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else _pairs(bounds)
+            lower, upper = limits_of(low, high, start.size, "`bounds`")
             start = np.minimum(np.maximum(start, lower), upper)
         self.all_lower, self.all_upper, self._template = lower, upper, start
         free = lower < upper
@@ -81,7 +83,7 @@ class Variables:
         self.start, self.lower, self.upper = start[free], lower[free], upper[free]
 
     def expand(self, x: Array) -> Array:
-        """A fresh vector of all the variables, which the user's function may do with as it likes."""
+        """A fresh vector of all the variables, which the user's function may overwrite."""
         if self.free is None:
             return x.copy()
         full = self._template.astype(x.dtype)
