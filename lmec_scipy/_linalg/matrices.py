@@ -15,6 +15,8 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
 
 EPS = float(np.finfo(float).eps)
+#: The relative error to expect of a sum of several rounded terms.
+ROUNDINGS = 20 * EPS
 #: Random products that estimate the norms of an operator's rows to within a small factor.
 PROBES = 8
 
@@ -85,9 +87,14 @@ class LowRank:
     diagonal: Array
     vectors: Array
     signs: Array
+    #: Whether it is known to be positive semidefinite.
+    convex: bool = False
 
     def __matmul__(self, v: Array) -> Array:
         return self.diagonal * v + (self.signs * (self.vectors @ v)) @ self.vectors
+
+    def __mul__(self, weight: float) -> LowRank:
+        return LowRank(weight * self.diagonal, weight**0.5 * self.vectors, self.signs, self.convex)
 
 
 class RowGroup:
@@ -136,3 +143,6 @@ class RowBlocks:
         columns = self.group.columns
         product = self.group.multiply(self.blocks, v[columns])
         return np.bincount(columns.ravel(), product.ravel(), v.size)
+
+    def __mul__(self, weight: float) -> RowBlocks:
+        return RowBlocks(self.group, weight * self.blocks)

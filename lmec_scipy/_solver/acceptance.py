@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.matrices import EPS, Array, norm
+from .._linalg.matrices import ROUNDINGS, Array, norm
 from .model import Model, Step
 from .standard_form import Values
 from .tune import T
@@ -25,9 +25,7 @@ RHO_1 = RHO_2 = 1e-2
 ALPHA = BETA = 0.1
 XI = 0.75
 
-#: The default forgives this many roundings of a function's size...
-ROUNDINGS = 20 * EPS
-#: ...and lets the Lagrangian rise by at most this many predicted decreases.
+#: The default lets the Lagrangian rise by at most this many predicted decreases.
 MOST_RISE = 3.0
 
 
@@ -101,7 +99,7 @@ class Acceptance:
         fall = 0.5 * model.infeasibility**2 - after
         floor = 0.5 * row_noise**2
         quality = (fall + floor) / (step.predicted_violation + floor or np.inf)
-        if not self._literal and actual + cost_noise < -T.get("blow", 10) * (
+        if not (self._literal or step.restoring) and actual + cost_noise < -T.get("blow", 10) * (
             abs(step.predicted_lagrangian) + step.length**2 + step.length
         ):
             accepted, quality = False, -np.inf

@@ -19,6 +19,8 @@ from .tune import T
 
 #: A rank-one update is skipped when its denominator is this small beside its factors.
 SR1_ANGLE = 1e-6
+#: Vectors whose cosine is above this count as parallel.
+PARALLEL = 0.95
 #: Powell's damping: an update keeps at least this share of the curvature along s.
 LEAST_KEPT = 0.2
 
@@ -80,15 +82,11 @@ class DenseSR1:
         product = self._matrix.dot(s)
         # S is used only while it predicts q better than zero does.
         self._useful = norm((q - product) * size) < T.get("use", 1.0) * norm(q * size)
-        seen, expected = abs(s.dot(q)), abs(s.dot(product))
-        if seen < expected and T.get("shrink", 1):
-            # S falls with the residuals and multipliers, faster than updates could follow.
-            self._matrix *= seen / expected
-            product *= seen / expected
-        miss = q - product
-        denominator = s.dot(miss)
-        if abs(denominator) > T.get("angle", SR1_ANGLE) * norm(s / size) * norm(miss * size):
-            self._matrix += miss[:, None] * (miss / denominator)
+        shrink = _shrinkage(s, q, product)
+        self._matrix *= shrink
+        miss = q - shrink * product
+        if abs(_cosine(s, miss, size)) > T.get("angle", SR1_ANGLE):
+            self._matrix += miss[:, None] * (miss / s.dot(miss))
 
     def terms(self) -> list[Matrix]:
         return [self._matrix] if self._useful else []
@@ -121,50 +119,81 @@ class DenseBFGS:
         return [] if self._matrix is None else [self._matrix]
 
 
-class LimitedMemory:
-    """A multiple of the scaled identity, updated by the last few pairs: by BFGS if `convex`."""
+class LimitedSR1:
+    """`DenseSR1`, kept as a multiple of the scaled identity plus its largest eigenvectors."""
 
-    def __init__(self, memory: int, convex: bool) -> None:
-        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=memory)
-        self._memory, self._convex = memory, convex
-        self._term: LowRank | None = None
+    def __init__(self, n: int, rank: int) -> None:
+        self._term = LowRank(np.zeros(n), np.zeros((min(rank, n), n)), np.ones(min(rank, n)))
+        self._useful = self._wanted = False
 
     def update(self, s: Array, q: Array, size: Array) -> None:
-        if self._term is None and not q.any():
+        if not (self._wanted or q.any()):
             return
-        self._pairs.append((s, q))
-        self._term = self._by_bfgs(size) if self._convex else self._by_sr1(size)
+        term, product = self._term, self._term @ s
+        self._useful = norm((q - product) * size) < norm(q * size)
+        self._wanted |= self._useful
+        shrink = _shrinkage(s, q, product)
+        term, miss = term * shrink, q - shrink * product
+        diagonal, vectors, signs = term.diagonal, term.vectors, term.signs
+        if len(vectors) < s.size and abs(_cosine(s, miss, size)) > PARALLEL:
+            # A miss that follows the step, as on a sphere, holds in every direction.
+            more = s @ miss / norm(s / size) ** 2 / size**2
+            diagonal, miss = diagonal + more, miss - more * s
+        if abs(_cosine(s, miss, size)) > T.get("langle", SR1_ANGLE):
+            vectors = np.vstack([vectors, miss / abs(s @ miss) ** 0.5])
+            signs = np.append(signs, np.sign(s @ miss))
+            vectors, signs = _largest_part(vectors, signs, size, len(term.signs))
+        self._term = LowRank(diagonal, vectors, signs)
 
     def terms(self) -> list[Matrix]:
-        return [] if self._term is None else [self._term]
+        # Zeros keep a sparse pattern, and so its ordering, while the term is not in use.
+        return [self._term * float(self._useful)] if self._wanted else []
 
-    def _by_bfgs(self, size: Array) -> LowRank:
-        first = _mean_curvature(*self._pairs[-1], size)
+
+def _largest_part(vectors: Array, signs: Array, size: Array, rank: int) -> tuple[Array, Array]:
+    """The best approximation of this rank to Σ sign·u uᵀ, in scaled units."""
+    basis, triangle = np.linalg.qr((vectors * size).T)
+    values, axes = np.linalg.eigh((triangle * signs) @ triangle.T)
+    kept = np.argsort(-np.abs(values))[:rank]
+    values, axes = values[kept], axes[:, kept]
+    return (axes * np.abs(values) ** 0.5).T @ basis.T / size, np.where(values < 0, -1.0, 1.0)
+
+
+class LimitedBFGS:
+    """A multiple of the scaled identity, updated by the last few pairs."""
+
+    def __init__(self, memory: int) -> None:
+        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=memory)
+        self._signs = np.tile([1.0, -1.0], memory)
+        self._terms: list[Matrix] = []
+
+    def update(self, s: Array, q: Array, size: Array) -> None:
+        if not (self._terms or q.any()):
+            return
+        self._pairs.append((s, q))
         # Unused vectors stay as zeros, so that a sparse pattern never changes.
-        vectors = np.zeros((2 * self._memory, size.size))
-        term = LowRank(first / size**2, vectors, np.tile([1.0, -1.0], self._memory))
+        vectors = np.zeros((self._signs.size, size.size))
+        term = LowRank(_mean_curvature(s, q, size) / size**2, vectors, self._signs, convex=True)
         for k, (s, q) in enumerate(self._pairs):
             product = term @ s
             expected = s @ product
             if expected > 0:
                 q = _damped(q, product, s @ q, expected)
                 vectors[2 * k], vectors[2 * k + 1] = q / (s @ q) ** 0.5, product / expected**0.5
-        return term
+        self._terms = [term]
 
-    def _by_sr1(self, size: Array) -> LowRank:
-        s, q = self._pairs[-1]
-        # A multiple of the identity is right only where q follows s, as on a sphere.
-        follows = abs(s @ q) > T.get("follow", 0.9) * norm(s / size) * norm(q * size)
-        first = s @ q / norm(s / size) ** 2 if follows else 0.0
-        vectors, signs = np.zeros((self._memory, size.size)), np.ones(self._memory)
-        term = LowRank(first / size**2, vectors, signs)
-        # Newest first: stale pairs then mend only what the fresh ones leave open.
-        for k, (s, q) in enumerate(reversed(self._pairs) if T.get("newest", 1) else self._pairs):
-            miss = q - term @ s
-            denominator = s @ miss
-            if abs(denominator) > T.get("langle", 1e-2) * norm(s / size) * norm(miss * size):
-                vectors[k], signs[k] = miss / abs(denominator) ** 0.5, np.sign(denominator)
-        return term
+    def terms(self) -> list[Matrix]:
+        return self._terms
+
+
+def _shrinkage(s: Array, q: Array, product: Array) -> float:
+    """S falls with the residuals and the multipliers, faster than updates could follow."""
+    seen, expected = abs(s.dot(q)), abs(s.dot(product))
+    return seen / expected if seen < expected else 1.0
+
+
+def _cosine(s: Array, q: Array, size: Array) -> float:
+    return s.dot(q) / (norm(s / size) * norm(q * size) or np.inf)
 
 
 def _mean_curvature(s: Array, q: Array, size: Array) -> float:

@@ -67,11 +67,12 @@ def shortened(model: Model, step: Step, share: float) -> Damping:
     if not square:
         return stiffened(damping)
     more = 1 / share - 1
+    blame = max(1 - step.normal_share**2, 0.0) if T.get('blame', 1) else 1.0
     # On a bound the slope, not the curvature, says how much γ it takes to move the step.
     stiffness = max(
         step.curvature / square + damping.tangential, step.predicted_tangential / square
     )
-    tangential = damping.tangential + more * max(stiffness, damping.tangential)
+    tangential = damping.tangential + more * blame * max(stiffness, damping.tangential)
     removed = model.violation - step.violation
     normal = damping.normal + more * (damping.normal + max(removed @ model.violation, 0.0) / square)
     return Damping(tangential, normal, damping.longest)

@@ -83,8 +83,11 @@ class Run:
                 continue
             status = method.stopping.ending(model, step, self._optimality)
             if status is None and self._progress.stalled(model, step, self._optimality):
-                status = method.stopping.stalled_ending(model, step)
-                if self._sharpen() or self._restart(status):
+                if self._sharpen():
+                    continue
+                status, step = method.stopping.stalled_ending(model, step, self._restarts > 0)
+                self._estimate = model.in_user_units(step.multipliers)
+                if self._restart(status):
                     continue
             if status is None:
                 status = self._spent_budget()
@@ -125,11 +128,13 @@ class Run:
             method.scaling.probed(model.point, first, step.length)
             if method.scaling.scale is not model.scale:
                 self._linearise()
+            if step.length < SHARPEN_AT:
+                self._sharpen()
 
     def _move(self, step: Step, point: Point) -> None:
         model = self._model
         self._acceptance.advance(model, step)
-        self._multipliers = model.in_user_units(step.multipliers)
+        self._multipliers = model.carried_multipliers(step, point)
         if step.length > (SHORTEST_DIFFERENCED if self._problem.differenced else SHORTEST_EXACT):
             self._curvature.update(model.point, point, self._multipliers, model.scale.variables)
         self._method.scaling.moved(model.point, point, step.length)
@@ -194,6 +199,8 @@ class Run:
         self._acceptance, self._curvature = self._method.acceptance(), self._method.curvature()
         self._progress, self._damping = Progress(), self._method.damping.start
         self._multipliers = np.zeros(self._multipliers.size)
+        self._method.steps.restart(restore=T.get("restore", 1))
+        self._method.scaling.restart(self._point)
         self._linearise()
         return True
 

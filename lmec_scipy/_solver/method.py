@@ -11,7 +11,7 @@ from .._linalg.matrices import Array
 from .._linalg.protocol import Backend
 from .._linalg.sparse import SparseBackend
 from .acceptance import Acceptance
-from .curvature import Curvature, DenseBFGS, DenseSR1, LimitedMemory, NoCurvature, WholeCurvature
+from .curvature import Curvature, DenseBFGS, DenseSR1, LimitedBFGS, LimitedSR1, NoCurvature, WholeCurvature
 from .damping import AdaptiveDamping, PaperDamping
 from .paper_steps import PaperSteps
 from .row_curvature import RowCurvature
@@ -76,5 +76,6 @@ def _curvature(problem: Problem, backend: Backend, convex: bool) -> Curvature:
         return NoCurvature()
     if isinstance(backend, DenseBackend) or (sparse and convex and n <= FULL_SECANT):
         return WholeCurvature(problem, DenseBFGS() if convex and not T.get("sr1") else DenseSR1(n))
-    limited = LimitedMemory(T.get("mem", LONG_MEMORY if n <= FULL_SECANT else SHORT_MEMORY), convex)
+    memory = T.get("mem", LONG_MEMORY if n <= FULL_SECANT else SHORT_MEMORY)
+    limited = LimitedBFGS(memory) if convex else LimitedSR1(n, memory)
     return RowCurvature(problem, limited) if sparse else WholeCurvature(problem, limited)

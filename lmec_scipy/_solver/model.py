@@ -9,6 +9,7 @@ import numpy as np
 from .._linalg.matrices import Array, Matrix, norm
 from .._linalg.protocol import Backend, Derivatives, Scale
 from .standard_form import Point, Problem
+from .tune import T
 
 #: The room kept inside a guarded inequality, for the rounding of a step.
 GUARD_MARGIN = 1e-11
@@ -59,6 +60,10 @@ class Step:
     sides: Array | None = None
     parts: Parts | None = None
     composite: bool = True
+    #: Whether the step is the normal step alone, which ignores the objective.
+    restoring: bool = False
+    #: How much of the step's length is the normal step's; of a joint step, a lower estimate.
+    normal_share: float = 0.0
 
 
 class Model:
@@ -73,9 +78,8 @@ class Model:
     ) -> None:
         self.problem, self.point, self.scale, self.backend = problem, point, scale, backend
         self.n = point.x.size
-        backend.load(
-            Derivatives(point.x, point.jacobian, point.residual_jacobian, curvature), scale
-        )
+        self._curvature, self._weight = curvature, 1.0
+        self._load(curvature)
         self.gradient = point.gradient * scale.variables / scale.objective
         self.multipliers = multipliers * scale.rows / scale.objective
         self.violation = point.violation / scale.rows
@@ -91,6 +95,19 @@ class Model:
                 lower[self.n :] += GUARD_MARGIN * problem.guarded
                 upper[self.n :] -= GUARD_MARGIN * problem.guarded
             self.limits = lower, upper
+
+    def _load(self, curvature: list[Matrix]) -> None:
+        point = self.point
+        derivatives = Derivatives(point.x, point.jacobian, point.residual_jacobian, curvature)
+        self.backend.load(derivatives, self.scale)
+
+    def weaken_curvature(self) -> bool:
+        """Move towards Gauss-Newton's model, which is convex; False if this is it, or there is none."""
+        if self.point.residual_jacobian is None or not (self._curvature and self._weight):
+            return False
+        self._weight = T.get("half", 0.0) if self._weight == 1.0 else 0.0
+        self._load([term * self._weight for term in self._curvature])
+        return True
 
     def destination(self, move: Array) -> Array:
         """x + s: never past a bound, and exactly on those that the step reaches."""
@@ -115,6 +132,22 @@ class Model:
             return gradient
         room = np.where(gradient > 0, self.limits[0][: self.n], self.limits[1][: self.n])
         return gradient * (room != 0)
+
+    def carried_multipliers(self, step: Step, point: Point) -> Array:
+        """A step's multipliers for the point that it reached, in the user's units.
+
+        They hold the force of the damping too. Left in, it would raise the curvature, which would
+        call for more damping. So where Jᵀy far exceeds what balances the new gradient, y shrinks.
+        """
+        multipliers, size = self.in_user_units(step.multipliers), self.scale.variables
+        pull = (point.jacobian.T @ multipliers) * size
+        if step.sides is not None:
+            pull *= step.sides[: self.n] == 0
+        balance, square = -pull.dot(point.gradient * size), pull.dot(pull)
+        if T.get("bal"): balance = norm(pull) * norm(point.gradient * size * (pull != 0))
+        if balance < T.get("carry", 0.5) * square and square > (1e-6 * self.scale.objective) ** 2:
+            multipliers *= max(balance, 0.0) / square
+        return multipliers
 
     def in_user_units(self, multipliers: Array) -> Array:
         return multipliers * self.scale.objective / self.scale.rows

@@ -8,20 +8,25 @@ from .._linalg.matrices import EPS, Array, norm
 from .model import Model, Step
 from .standard_form import Point
 from .stopping import STALLED_OPTIMALITY, violation_is_flat
+from .tune import T
 
 #: Iterations without progress that make a stall: in general, and where only noise is left.
 PATIENCE, PATIENCE_IN_NOISE = 15, 3
 #: A rejected step this short leaves nothing to try.
 SHORTEST = 1e-13
 #: The relative falls of the cost, the violation and the optimality that count as progress.
-COST_FALL, VIOLATION_FALL, OPTIMALITY_FALL = 1e3 * EPS, 1e-4, 0.3
+COST_FALL, VIOLATION_FALL, OPTIMALITY_FALL = 1e3 * EPS, 0.1, 0.3
+#: The fall of the violation that counts while nothing else is sought.
+RESTORING_FALL = 1e-4
+#: Beyond this violation, a lower cost is no progress.
+FAR_FROM_FEASIBLE = 0.1
 #: Points this close to feasible, in scaled units, compete on cost.
 NEARLY_FEASIBLE = 1e-6
 
 
 class Progress:
     def __init__(self) -> None:
-        self._cost = self._optimality = np.inf
+        self._cost = self._error = np.inf
         self._violation: Array | None = None
         self._point: Point | None = None
         self._idle = 0
@@ -32,16 +37,21 @@ class Progress:
         if point is self._point:
             return step.length <= SHORTEST
         self._point = point
-        error = max(optimality, model.infeasibility)
-        before = np.inf if self._violation is None else norm(self._violation / model.scale.rows)
-        closer = model.infeasibility < (1 - VIOLATION_FALL) * before
-        cheaper = point.cost < self._cost - COST_FALL * abs(point.cost)
-        sharper = error < (1 - OPTIMALITY_FALL) * self._optimality
-        if model.infeasibility > NEARLY_FEASIBLE and step.composite and violation_is_flat(model):
-            cheaper = False
-        if sharper or cheaper or (closer and before > NEARLY_FEASIBLE):
-            self._cost, self._violation, self._idle = point.cost, point.violation, 0
-            self._optimality = min(self._optimality, error)
+        error, infeasibility = max(optimality, model.infeasibility), model.infeasibility
+        least = np.inf if self._violation is None else norm(self._violation / model.scale.rows)
+        fall = RESTORING_FALL if step.restoring else T.get("vfall", VIOLATION_FALL)
+        closer = infeasibility < (1 - fall) * least and least > T.get("nf", NEARLY_FEASIBLE)
+        sharper = error < (1 - OPTIMALITY_FALL) * self._error
+        cost = point.cost + model.scale.objective * model.multipliers.dot(model.violation)
+        cheaper = cost < self._cost - COST_FALL * abs(cost) and not step.restoring
+        if cheaper and infeasibility > NEARLY_FEASIBLE and step.composite:
+            cheaper = infeasibility < T.get("far", FAR_FROM_FEASIBLE) and not violation_is_flat(model)
+        if closer:
+            self._violation = point.violation
+        if sharper:
+            self._error = error
+        if sharper or cheaper or closer:
+            self._cost, self._idle = cost, 0
             return False
         self._idle += 1
         return self._idle >= (PATIENCE_IN_NOISE if error < STALLED_OPTIMALITY else PATIENCE)

@@ -32,6 +32,7 @@ class RowHessians:
         self._groups: list[RowGroup] = []
         self._blocks: list[Array] = []
         self._long = np.empty(0, dtype=int)
+        self._useful = self._wanted = False
 
     def update(
         self, old: Matrix, new: Matrix, s: Array, weights: Array, size: Array
@@ -43,15 +44,21 @@ class RowHessians:
         change = new.data - old.data
         self._cover(new, change)
         direction = s / size**2
+        seen, missed = np.zeros(s.size), np.zeros(s.size)
         for group, blocks in zip(self._groups, self._blocks, strict=True):
             local, along = s[group.columns], direction[group.columns]
-            miss = change[group.entries] - group.multiply(blocks, local)
+            turn = change[group.entries]
+            miss = turn - group.multiply(blocks, local)
+            for total, entries in (seen, turn), (missed, miss):
+                total += np.bincount(group.columns.ravel(), (entries * weights[group.rows]).ravel(), s.size)
             square = np.einsum("ij,ij->j", local, along)
             # A row whose variables have all but stood still learns nothing but noise.
             along /= np.where(square > 1e-20, square, np.inf)
             miss -= 0.5 * np.einsum("ij,ij->j", miss, local) * along
             for block, a, b in zip(blocks, group.first, group.second, strict=True):
                 block += miss[a] * along[b] + miss[b] * along[a]
+        self._useful = norm(missed * size) < T.get("ruse", 1.0) * norm(seen * size)
+        self._wanted |= self._useful
         if not self._long.size:
             return 0.0
         turned = sp.csr_array((change, new.indices, new.indptr), shape=new.shape)
@@ -68,6 +75,10 @@ class RowHessians:
             self._blocks = [np.zeros((g.first.size, g.rows.size)) for g in self._groups]
 
     def terms(self, weights: Array) -> list[Matrix]:
+        if not self._wanted:
+            return []
+        # Zeros keep the pattern, and so the ordering, while the blocks are not in use.
+        weights = weights * self._useful
         pairs = zip(self._groups, self._blocks, strict=True)
         return [RowBlocks(group, blocks * weights[group.rows]) for group, blocks in pairs]
 

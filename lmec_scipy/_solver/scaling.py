@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg.matrices import Array, Norms, largest, norm
+from .._linalg.matrices import ROUNDINGS, Array, Norms, largest, norm
 from .._linalg.protocol import Scale
 from .standard_form import Point, Problem, Values
 from .tune import T
@@ -24,12 +24,16 @@ REMEASURE_AFTER = 0.5
 DRIFT = 3.0
 #: A row is at least this fraction of its violation, so that a vanishing gradient shows as one.
 VIOLATION_SHARE = 1e-2
+#: ...and this fraction of its value, whose rounding would otherwise look like a violation.
+VALUE_SHARE = 1e-6
 #: Equal columns of J_F are the best metric, unless a faint column would free a variable by more.
 MOST_STRETCH = 10.0
 #: The slope against a bound counts this much towards the objective's size.
 BLOCKED_SHARE = 1e-4
 #: Between these lengths a rejected step shows local curvature, and neither noise nor a far wall.
-PROBE_LENGTHS = 1e-4, 0.1
+PROBE_LENGTHS = 1e-5, 0.3
+#: Two measures of a curvature must agree to this share.
+AGREEMENT = 0.2
 #: Below this length, a change of the gradient is mostly noise.
 SHORTEST_SECANT = 1e-6
 
@@ -47,20 +51,24 @@ class UnitScaling:
     def probed(self, point: Point, trial: Values, length: float) -> None:
         pass
 
+    def restart(self, point: Point) -> None:
+        pass
+
 
 class AutomaticScaling:
     def __init__(self, problem: Problem, point: Point, given: Array | None = None) -> None:
         self._problem, self._given = problem, given
         self._least = np.zeros(point.x.size)
-        self._curvature = self._travelled = 0.0
+        self._curvature = self._travelled = self._last_bend = 0.0
         variables, rows = self._measure(point, np.ones(point.rows.size))
         self.scale = Scale(variables, rows, self._objective_size(point, variables) or 1.0)
 
     def moved(self, old: Point, new: Point, length: float) -> None:
         variables, rows = self.scale.variables, self.scale.rows
         if new.residual_jacobian is None and length > SHORTEST_SECANT:
-            self._curvature = _secant_curvature(old, new, variables)
+            self._learn_curvature(old, new, length)
         self._travelled += length
+        self._last_bend = 0.0
         if self._travelled > REMEASURE_AFTER:
             self._travelled = 0.0
             fresh = self._measure(new, rows)
@@ -78,8 +86,29 @@ class AutomaticScaling:
         if PROBE_LENGTHS[0] <= length <= PROBE_LENGTHS[1] and trial.cost < np.inf:
             change = trial.x - point.x
             bend = 2 * (trial.cost - point.cost - point.gradient @ change)
-            self._curvature = max(self._curvature, bend / norm(change / self.scale.variables) ** 2)
-            self._follow_objective(point)
+            bend /= norm(change / self.scale.variables) ** 2
+            # Noise and wrong derivatives also look like curvature, but not the same at two lengths.
+            if abs(bend - self._last_bend) < AGREEMENT * bend:
+                self._curvature = max(self._curvature, bend)
+                self._follow_objective(point)
+            self._last_bend = bend
+
+    def restart(self, point: Point) -> None:
+        self._curvature = self._travelled = self._last_bend = 0.0
+        variables, rows = self._measure(point, self.scale.rows)
+        size = self._objective_size(point, variables) or self.scale.objective
+        self.scale = Scale(variables, rows, size)
+
+    def _learn_curvature(self, old: Point, new: Point, length: float) -> None:
+        """Take the objective's curvature from a step, if its values bear out a quadratic."""
+        change, turn = new.x - old.x, new.gradient - old.gradient
+        cubic = new.cost - old.cost - (old.gradient + 0.5 * turn) @ change
+        rounding = 0.0 if self._problem.differenced else ROUNDINGS * abs(new.cost)
+        if abs(cubic) <= 0.5 * AGREEMENT * abs(turn @ change) + rounding:
+            size = self.scale.variables
+            self._curvature = norm(turn * size) / norm(change / size)
+        elif length > PROBE_LENGTHS[1]:
+            self._curvature = 0.0
 
     def _follow_objective(self, point: Point) -> None:
         scale = self.scale
@@ -115,31 +144,29 @@ class AutomaticScaling:
             self._columns = Norms(point.residual_jacobian).of_columns(np.ones(point.residuals.size))
             terms = (norm(self._columns * magnitude) ** 2 + 2 * point.cost) / magnitude.size
             from_objective = self._columns / (terms**0.5 or np.inf)
-        unit = 1 / np.maximum(np.maximum(from_rows, from_objective), 1.0)
+        sens = np.maximum(from_rows, from_objective)
+        both = (from_rows > 0) & (from_objective > 0)
+        if T.get("agree") == 1: sens = np.where(both, np.minimum(from_rows, from_objective), sens)
+        if T.get("agree") == 2: sens = np.where(both, np.sqrt(from_rows * from_objective), sens)
+        if T.get("agree") == 3: sens = np.where(both, from_rows, sens)
+        unit = 1 / np.maximum(sens, 1.0)
         # A variable on its way to zero has not changed its unit.
         self._least = np.maximum(self._least, np.minimum(np.maximum(unit, magnitude), 1.0))
         variables = np.minimum(np.maximum(self._least, magnitude), problem.upper - problem.lower)
         self.typical = variables
+        if T.get("lift"):
+            variables = np.minimum(np.maximum(variables, np.minimum(_reciprocal(sens) ** T["lift"], 100)), problem.upper - problem.lower)
         if self._given is not None:
             variables = self._given
         elif self._columns is not None and T.get("more", 1):
             equalised = 1 / np.maximum(
                 from_objective, 1 / (T.get("stretch", MOST_STRETCH) * variables)
             )
-            variables = np.where(from_objective > 0, equalised, variables)
-        rows = np.maximum(norms.of_rows(variables), VIOLATION_SHARE * gap)
-        return variables, np.where(rows > 0, rows, earlier_rows)
+            variables = np.where(from_objective > 0, np.maximum(equalised, T.get('squeeze', 0) * variables), variables)
+        slopes = norms.of_rows(variables)
+        rows = np.where(slopes > 0, np.maximum(slopes, T.get('vs',VIOLATION_SHARE) * gap), earlier_rows)
+        return variables, np.maximum(rows, VALUE_SHARE * np.abs(point.rows))
 
 
 def _reciprocal(sizes: Array) -> Array:
     return 1 / np.where(sizes > 0, sizes, np.inf)
-
-
-def _secant_curvature(old: Point, new: Point, variables: Array) -> float:
-    """The objective's curvature over a step; zero if it is too far from quadratic to say."""
-    change, turn = new.x - old.x, new.gradient - old.gradient
-    cubic = new.cost - old.cost - (old.gradient + 0.5 * turn) @ change
-    length = norm(change / variables)
-    if length > PROBE_LENGTHS[1] and abs(cubic) > 0.1 * abs(turn @ change):
-        return 0.0
-    return norm(turn * variables) / length

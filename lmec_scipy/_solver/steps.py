@@ -16,7 +16,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._linalg.matrices import Array, largest, norm
+from .._linalg.matrices import ROUNDINGS, Array, largest, norm
 from .damping import shortened, stiffened
 from .model import Damping, Model, Step
 from .quadratic import Quadratic, solve_quadratic
@@ -29,6 +29,12 @@ HARD = 1e-13
 JOINT_REMAINDER, JOINT_LEAK = 0.5, 1e-6
 #: Beyond this normal damping a joint step cannot pass, and is not tried.
 JOINT_DAMPING = 1.0
+#: A step with ‖J s‖² below this share of ‖s‖² runs along the constraints.
+TANGENTIAL = 1e-2
+#: The violation at which the objective counts again, after a restart that set it aside.
+RESTORED = 1e-4
+#: The share of the way to a bound that a step goes, where a function is undefined on it.
+SHY = 0.95
 #: Changes of the damping in search of a convex subproblem and a short enough step.
 ATTEMPTS = 60
 #: A second-order correction longer than this share of the step shows that neither is small.
@@ -43,12 +49,20 @@ class DefaultSteps:
     def __init__(self) -> None:
         self._sides: Array | None = None
         self._tolerance = LOOSEST
+        self._restoring = False
+
+    def restart(self, restore: bool) -> None:
+        """Forget the active limits. To `restore` is to take normal steps alone until feasible."""
+        self._sides, self._restoring = None, restore
 
     def propose(self, model: Model, damping: Damping) -> Step | None:
+        self._restoring = self._restoring and model.infeasibility > RESTORED
+        make = self._normal_only if self._restoring else self._joint_or_composite
         for _ in range(ATTEMPTS):
-            step = self._joint_or_composite(model, damping)
+            step = make(model, damping)
             if step is None:
-                damping = stiffened(damping)
+                if damping.tangential < T.get("weak", 0.0) or not model.weaken_curvature():
+                    damping = stiffened(damping)
                 continue
             self._sides = step.sides
             if step.length <= damping.longest:
@@ -58,6 +72,14 @@ class DefaultSteps:
                 return step
             damping = shortened(model, step, max(0.5 * damping.longest / step.length, 1e-3))
         return None
+
+    def _normal_only(self, model: Model, damping: Damping) -> Step | None:
+        normal = normal_step(model, damping.normal, model.limits, self._tolerance)
+        if normal is None:
+            return None
+        step = _assess(model, damping, np.concatenate([normal, 0.0 * model.multipliers]), None)
+        step.restoring, step.normal_share, step.predicted_tangential = True, 1.0, 0.0
+        return step if step.length < np.inf else None
 
     def _joint_or_composite(self, model: Model, damping: Damping) -> Step | None:
         if damping.normal < JOINT_DAMPING and T.get("joint", 1):
@@ -70,6 +92,7 @@ class DefaultSteps:
                 + T.get("leak", JOINT_LEAK) * step.length
             )
             if norm(step.violation) <= allowed + HARD:
+                step.normal_share = norm(model.violation - step.violation) / (norm(step.move) or 1.0)
                 step.composite = False
                 return step
         return self._composite(model, damping)
@@ -93,6 +116,7 @@ class DefaultSteps:
             limits = lower, upper
         step = self._solve(model, damping, HARD, limits, -change)
         if step is not None:
+            step.normal_share = norm(normal) / (norm(step.move) or 1.0)
             removed = 0.5 * (model.violation - left) @ (model.violation + left)
             step.predicted_violation = max(removed - 0.5 * damping.normal * (normal @ normal), 0.0)
         return step
@@ -116,38 +140,67 @@ class DefaultSteps:
         if found is None:
             return None
         self._quadratic = quadratic
-        return _assess(model, damping, *found)
+        step = _assess(model, damping, *found)
+        square = step.move.dot(step.move)
+        # A back end that cannot tell the inertia may have found a saddle.
+        climbs = step.curvature + damping.tangential * square < 0
+        if not step.length < np.inf or (climbs and norm(step.row_change) ** 2 < TANGENTIAL * square):
+            return None
+        return step
 
     def correction(self, model: Model, step: Step, trial: Values) -> Array | None:
         """The step again, allowing for what its trial showed to be missing from the model."""
-        point, scale, n = model.point, model.scale, model.n
-        missed = (trial.rows - point.rows) / scale.rows - step.row_change
-        if model.problem.guarded is not None:
-            missed *= 1 + GUARD_OVERSHOOT * model.problem.guarded
-        bias = np.zeros(n)
-        fit = point.residual_jacobian
-        if fit is not None and trial.cost < np.inf and T.get("geo", 1):
-            assert trial.residuals is not None
-            bend = trial.residuals - point.residuals - fit @ (trial.x - point.x)
-            bias = (fit.T @ bend) * scale.variables / scale.objective
-        error = np.concatenate([bias, missed])
-        if (
-            not 1e-3 * step.length < largest(error) < np.inf
-            and not largest(missed) > model.infeasibility + 1e-14
-        ):
+        if step.restoring:
             return None
-        if not largest(error) < np.inf:
+        quadratic, n = self._quadratic, model.n
+        error = _model_error(model, step, trial)
+        if error is not None:
+            quadratic = replace(quadratic, linear=quadratic.linear + error)
+        elif trial.cost == np.inf and quadratic.limits and _reaches_a_bound(model, step):
+            shy = np.where(np.arange(quadratic.linear.size) < n, SHY, 1.0)
+            quadratic = replace(quadratic, limits=(shy * quadratic.limits[0], shy * quadratic.limits[1]))
+        else:
             return None
-        shifted = replace(self._quadratic, linear=self._quadratic.linear + error)
-        found = solve_quadratic(shifted, np.concatenate([step.move, step.multipliers]), step.sides)
+        found = solve_quadratic(quadratic, np.concatenate([step.move, step.multipliers]), step.sides)
         if found is None:
             return None
         move = found[0][:n]
-        return (
-            move
-            if norm(move - step.move) <= T.get("corr", LONGEST_CORRECTION) * norm(step.move)
-            else None
-        )
+        return move if 0 < norm(move - step.move) <= T.get("corr", LONGEST_CORRECTION) * norm(step.move) else None
+
+
+def _reaches_a_bound(model: Model, step: Step) -> bool:
+    return step.sides is not None and bool((step.sides[: model.n] * step.move).any())
+
+
+def _model_error(model: Model, step: Step, trial: Values) -> Array | None:
+    """What the trial's second-order terms add to (g, C); None if unknown or negligible."""
+    point, scale, guarded = model.point, model.scale, model.problem.guarded
+    missed = (trial.rows - point.rows) / scale.rows - step.row_change
+    bias, fit = np.zeros(model.n), point.residual_jacobian
+    if guarded is not None and trial.violation[guarded].any():
+        missed += guarded * GUARD_OVERSHOOT * np.abs(missed) * np.sign(trial.violation)
+    elif trial.cost == np.inf:
+        return None
+    elif fit is not None and T.get("geo", 1):
+        assert trial.residuals is not None
+        bend = trial.residuals - point.residuals - fit @ (trial.x - point.x)
+        bias = (fit.T @ bend) * scale.variables / scale.objective
+    error = np.concatenate([bias, missed])
+    return error if ROUNDINGS < largest(error) < np.inf else None
+
+
+def projected_gradient(model: Model) -> Step | None:
+    """The steepest step that keeps the linearised rows and bounds, with the best multipliers."""
+    n, limits = model.n, model.limits
+    if limits is not None:
+        equality = limits[0] == limits[1]
+        lower, upper = np.minimum(limits[0], 0.0), np.maximum(limits[1], 0.0)
+        limits = np.where(equality, 0.0, lower), np.where(equality, 0.0, upper)
+    diagonal = _diagonal(model, 1.0, HARD)
+    linear = np.concatenate([model.gradient, HARD * model.multipliers])
+    quadratic = Quadratic(model.backend, n, linear, diagonal, limits, False, TIGHTEST**2)
+    found = solve_quadratic(quadratic, np.concatenate([np.zeros(n), model.multipliers]), None)
+    return found and _assess(model, Damping(1.0, HARD), *found)
 
 
 def normal_step(
@@ -171,18 +224,13 @@ def _diagonal(model: Model, gamma: float, softness: float) -> Array:
     return diagonal
 
 
-def _assess(model: Model, damping: Damping, stacked: Array, sides: Array | None) -> Step | None:
-    """What the model predicts of a solution (s, y); None if it climbs along the constraints."""
+def _assess(model: Model, damping: Damping, stacked: Array, sides: Array | None) -> Step:
+    """What the model predicts of a solution (s, y)."""
     n, backend = model.n, model.backend
     move, multipliers = stacked[:n], stacked[n:]
     length = largest(move)
-    if not length < np.inf:
-        return None
     product = backend.multiply(np.concatenate([move, np.zeros(multipliers.size)]))
     curvature, row_change = float(move.dot(product[:n])), product[n:]
-    square = float(move.dot(move))
-    if curvature + damping.tangential * square < 0 and norm(row_change) ** 2 < 1e-2 * square:
-        return None
     left = model.violation_after(row_change)
     removed = model.violation - left
     decrease = -float(model.gradient.dot(move)) - 0.5 * curvature

@@ -14,16 +14,21 @@ import numpy as np
 from .._linalg.matrices import EPS, Array, largest, norm
 from .model import Model, Step
 from .status import Status
+from .steps import projected_gradient
 from .tune import T
 
 #: Rounding keeps a scaled violation or gradient from going much below this.
 ROUNDING = 8 * EPS
 #: The gradient in the user's units may be this many times `gtol`.
 USER_UNITS = 100.0
+#: Below this γ, a step is short because the minimum is near.
+LIGHT_DAMPING = 1e-3
 #: A predicted decrease below this, in scaled units, is nothing even where the cost is zero.
 NO_DECREASE = 1e-14
 #: Values that no longer tell better from worse place a minimum to about the root of rounding.
 STALLED_OPTIMALITY = 1e-6
+#: A gradient within this many of its expected errors may be zero.
+ERRORS = 3.0
 #: Derivatives with a larger scaled error than this can vouch for nothing.
 MOST_NOISE = 1e-3
 #: A violation whose relative slope is below this cannot be cut from here.
@@ -56,8 +61,8 @@ class PaperStopping:
         done = optimality <= self._tolerances.gtol and self.feasible(model, model.point.violation)
         return Status.SUCCESS if done else None
 
-    def stalled_ending(self, model: Model, step: Step) -> Status:
-        return _failure(model, self.feasible(model, model.point.violation))
+    def stalled_ending(self, model: Model, step: Step, again: bool) -> tuple[Status, Step]:
+        return _failure(model, self.feasible(model, model.point.violation)), step
 
 
 class ScaleFreeStopping:
@@ -83,7 +88,9 @@ class ScaleFreeStopping:
         point, scale, tolerances = model.point, model.scale, self._tolerances
         if self._endless is None:
             self._endless = point.cost - ENDLESS * scale.objective, ENDLESS * scale.variables
-        if optimality > max(tolerances.gtol, ROUNDING):
+        # In a stiff direction a gradient well above `gtol` calls for no step worth taking.
+        short = step.length <= tolerances.xtol and step.damping.tangential < LIGHT_DAMPING
+        if optimality > max(tolerances.gtol * (USER_UNITS if short else 1.0), ROUNDING):
             return Status.UNBOUNDED if self._runs_away(model) else None
         if not self.feasible(model, point.violation):
             return None
@@ -109,26 +116,30 @@ class ScaleFreeStopping:
             return False
         return point.cost < lowest or bool((np.abs(point.x) > farthest).any())
 
-    def stalled_ending(self, model: Model, step: Step) -> Status:
-        feasible = self.feasible(model, model.point.violation)
-        return (
-            Status.SUCCESS
-            if feasible and self.within_noise(model, step)
-            else _failure(model, feasible)
-        )
+    def stalled_ending(self, model: Model, step: Step, again: bool) -> tuple[Status, Step]:
+        """The verdict, and the step whose multipliers bear it out.
 
-    def within_noise(self, model: Model, step: Step) -> bool:
-        scale, multipliers = model.scale, model.in_user_units(step.multipliers)
-        error = model.problem.gradient_error(model.point, multipliers)
-        noise = min(3 * largest(error * scale.variables) / scale.objective, MOST_NOISE)
-        noise += ROUNDING * largest(step.multipliers)
-        return self.optimality(model, step) <= max(self._tolerances.gtol, STALLED_OPTIMALITY, noise)
+        Noise is believed only of a run that has stalled `again`, after a fresh start.
+        """
+        if not self.feasible(model, model.point.violation):
+            return _failure(model, feasible=False), step
+        # The step's multipliers hold its damping, and lag where the true ones are unbounded.
+        steepest = projected_gradient(model)
+        if steepest is not None and self.optimality(model, steepest) < self.optimality(model, step):
+            step = steepest
+        allowed = max(self._tolerances.gtol, ROUNDING * max(1.0, largest(step.multipliers)))
+        if again:
+            scale = model.scale
+            error = model.problem.gradient_error(model.point, model.in_user_units(step.multipliers))
+            noise = ERRORS * largest(error * scale.variables) / scale.objective
+            allowed = max(allowed, STALLED_OPTIMALITY, min(noise, MOST_NOISE))
+        return Status.SUCCESS if self.optimality(model, step) <= allowed else Status.STALLED, step
 
 
 def violation_is_flat(model: Model) -> bool:
     """Whether x is close to a stationary point of ‖C‖² at which C is not zero."""
     slope = largest(model.unblocked(model.backend.transpose_times(model.violation)))
-    return slope < FLAT_VIOLATION * model.infeasibility
+    return slope < FLAT_VIOLATION * model.infeasibility * max(1.0, model.infeasibility)
 
 
 def _failure(model: Model, feasible: bool) -> Status:
