@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import Bounds, NonlinearConstraint
@@ -13,8 +13,11 @@ from lmec_scipy import Status, SumOfSquares
 
 #: The problems with one local minimum within reach, so that another path cannot end elsewhere.
 ONE_MINIMUM = "hs6", "hs42", "hs65", "tp235", "tp249", "tp269", "tp316", "tp318", "tp322", "tp373"
-#: Each example is a whole run, so these tests take a share of the profile's examples.
-few_examples = settings(max_examples=max(10, settings().max_examples // 10), deadline=None)
+#: Each example is a whole run, so these tests take a share of the profile's examples. Shrinking
+#: a failure would take minutes.
+few_examples = settings(
+    max_examples=max(10, settings().max_examples // 10), phases=[Phase.generate], deadline=None
+)
 
 
 def factors(decades, count):
