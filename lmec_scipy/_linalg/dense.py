@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import svd
-from scipy.linalg.lapack import dsytrf, dsytrs
+from scipy.linalg import lapack, svd
 
 from .matrices import EPS, Array, to_dense
 from .protocol import Derivatives, Scale
@@ -14,6 +13,8 @@ from .protocol import Derivatives, Scale
 MAX_SIZE = 10_000
 #: Columns of workspace that let LAPACK work in blocks.
 BLOCK = 32
+#: Before SciPy 1.15 the symmetric factors give only the inertia, and an LU does the solving.
+SYMMETRIC_SOLVE = hasattr(lapack, "dsytrs")
 
 
 class DenseBackend:
@@ -63,19 +64,25 @@ class DenseBackend:
         if not curved:
             matrix[:variables, :variables] = 0.0
         matrix.ravel()[:: size + 1] += diagonal
-        self._factors, self._pivots, info = dsytrf(matrix.T, 1, BLOCK * size, 1)
+        factors, pivots, info = lapack.dsytrf(matrix.T, 1, BLOCK * size, SYMMETRIC_SOLVE)
+        self._factors = (factors, pivots) if SYMMETRIC_SOLVE else lapack.dgetrf(matrix.T)[:2]
         # Each 2-by-2 pivot, marked by two negative indices, has one eigenvalue of each sign.
-        single = self._factors.diagonal()[self._pivots > 0]
+        single = factors.diagonal()[pivots > 0]
         positive = np.count_nonzero(single > 0) + (size - single.size) // 2
         return bool(info == 0 and positive == variables)
 
     def solve(self, rhs: Array, tolerance: float) -> Array:
         if self._kept is None:
-            return dsytrs(self._factors, self._pivots, rhs, 1)[0]
+            return self._substitute(rhs)
         solution = np.zeros(rhs.size)
         if self._kept.size:
-            solution[self._kept] = dsytrs(self._factors, self._pivots, rhs[self._kept], 1)[0]
+            solution[self._kept] = self._substitute(rhs[self._kept])
         return solution
+
+    def _substitute(self, rhs: Array) -> Array:
+        if SYMMETRIC_SOLVE:
+            return lapack.dsytrs(*self._factors, rhs, 1)[0]
+        return lapack.dgetrs(*self._factors, rhs)[0]
 
     def normal_step(self, violation: Array, gamma: float) -> Array:
         left, values, right = self._singular_parts()

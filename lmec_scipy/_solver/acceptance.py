@@ -25,6 +25,8 @@ RHO_1 = RHO_2 = 1e-2
 ALPHA = BETA = 0.1
 XI = 0.75
 
+#: How much more rounding a sum of many terms may have.
+LONG_SUM = 20
 #: The default lets the Lagrangian rise by at most this many predicted decreases.
 MOST_RISE = 3.0
 
@@ -156,4 +158,5 @@ def _noise(model: Model, step: Step) -> tuple[float, float]:
     # Residuals are rounded at the size of their terms, which is about 1, not at their own.
     size += size**0.5 if point.residuals is not None else norm(model.gradient)
     lagrangian = ROUNDINGS * size + cost / scale.objective + norm(step.multipliers * each_row)
-    return lagrangian, norm(each_row)
+    # A row may be a long sum, and there is no harm in forgiving it more.
+    return lagrangian, norm(each_row + LONG_SUM * ROUNDINGS)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._linalg.matrices import norm
+from .._linalg.matrices import largest, norm
 from .acceptance import Verdict
 from .model import Damping, Model, Step
 from .tune import T
@@ -15,6 +15,10 @@ START_RESIDUALS, START_SCALAR, START_NORMAL = 1e-2, 1.0, 1e-2
 LEAST = 1e-15
 #: Above the first share of the predicted decrease a step is good; below the second, poor.
 GOOD, POOR = 0.7, 0.2
+#: Below this gradient the solution is near.
+NEAR = 1e-5
+#: When the normal step is this share of the whole, it alone is shortened.
+MOSTLY_NORMAL = 0.8
 #: The longest first step, and the growth of the longest after a good step, in scaled units.
 FIRST_LENGTH, LENGTH_GROWTH = 10.0, 4.0
 
@@ -52,10 +56,15 @@ class AdaptiveDamping:
             if abs(quality - 1) > T.get("vg", 0.02)
             else T.get("vcut", 0.01)
         )
-        # In step with the violation, the normal damping does not slow the last iterations.
-        normal = min(cut * damping.normal, T.get("kc", 0.1) * verdict.infeasibility)
+        tangential, normal = cut * damping.tangential, cut * damping.normal
+        # In step with the errors, neither damping slows the last iterations or hides a gentle slope.
+        if not step.composite or T.get("kcall"):
+            normal = min(normal, T.get("kc", 0.1) * verdict.infeasibility)
+        slope = largest(step.reduced_gradient)
+        if quality >= GOOD and slope < T.get("near", NEAR) and model.point.residual_jacobian is not None:
+            tangential = min(tangential, slope**2)
         longest = max(damping.longest, T.get("grow", LENGTH_GROWTH) * step.length)
-        return Damping(max(cut * damping.tangential, LEAST), max(normal, LEAST), longest)
+        return Damping(max(tangential, LEAST), max(normal, LEAST), longest)
 
 
 def shortened(model: Model, step: Step, share: float) -> Damping:
@@ -67,14 +76,13 @@ def shortened(model: Model, step: Step, share: float) -> Damping:
     if not square:
         return stiffened(damping)
     more = 1 / share - 1
-    blame = max(1 - step.normal_share**2, 0.0) if T.get('blame', 1) else 1.0
-    # On a bound the slope, not the curvature, says how much γ it takes to move the step.
-    stiffness = max(
-        step.curvature / square + damping.tangential, step.predicted_tangential / square
-    )
-    tangential = damping.tangential + more * blame * max(stiffness, damping.tangential)
+    tangential, normal = damping.tangential, damping.normal
+    if step.normal_share < T.get("mostly", MOSTLY_NORMAL):
+        # On a bound it is the slope, not the curvature, that says how much γ moves the step.
+        slope = step.predicted_tangential / square
+        tangential += more * max(max(step.curvature, 0.0) / square + tangential, slope)
     removed = model.violation - step.violation
-    normal = damping.normal + more * (damping.normal + max(removed @ model.violation, 0.0) / square)
+    normal += more * max(removed.dot(model.violation) / square, step.normal_share**2 * normal)
     return Damping(tangential, normal, damping.longest)
 
 

@@ -8,7 +8,7 @@ from time import monotonic
 
 import numpy as np
 
-from .._linalg.matrices import Array
+from .._linalg.matrices import Array, largest
 from .acceptance import Verdict
 from .finish import inside_inequalities
 from .method import Method
@@ -65,6 +65,7 @@ class Run:
         self._progress, self._best = Progress(), Best(point, multipliers)
         self._iterations, self._observed, self._restarts = 0, -1, 0
         self._sharpened, self._optimality, self._estimate = False, np.inf, multipliers
+        self._rejected, self._anchor = False, point
         self._linearise()
 
     def solve(self) -> tuple[Status, Iterate]:
@@ -125,6 +126,7 @@ class Run:
         if point is not None:
             self._move(step, point)
         else:
+            self._rejected = True
             method.scaling.probed(model.point, first, step.length)
             if method.scaling.scale is not model.scale:
                 self._linearise()
@@ -135,9 +137,13 @@ class Run:
         model = self._model
         self._acceptance.advance(model, step)
         self._multipliers = model.carried_multipliers(step, point)
-        if step.length > (SHORTEST_DIFFERENCED if self._problem.differenced else SHORTEST_EXACT):
-            self._curvature.update(model.point, point, self._multipliers, model.scale.variables)
-        self._method.scaling.moved(model.point, point, step.length)
+        size = model.scale.variables
+        shortest = SHORTEST_DIFFERENCED if self._problem.differenced else SHORTEST_EXACT
+        if step.length > shortest or largest((point.x - self._anchor.x) / size) > shortest:
+            self._curvature.update(self._anchor, point, self._multipliers, size)
+            self._anchor = point
+        self._method.scaling.moved(model.point, point, step.length, step.composite or self._rejected)
+        self._rejected = False
         self._point = point
         self._iterations += 1
         self._linearise()
@@ -169,7 +175,7 @@ class Run:
         self._sharpened = True
         if not self._problem.sharpen(self._point, self._method.scaling.typical):
             return False
-        self._point = self._differentiate(self._point) or self._point
+        self._point = self._anchor = self._differentiate(self._point) or self._point
         start, now = self._method.damping.start, self._damping
         self._damping = Damping(
             min(now.tangential, start.tangential), min(now.normal, start.normal), start.longest
@@ -201,6 +207,7 @@ class Run:
         self._multipliers = np.zeros(self._multipliers.size)
         self._method.steps.restart(restore=T.get("restore", 1))
         self._method.scaling.restart(self._point)
+        self._anchor = self._point
         self._linearise()
         return True
 

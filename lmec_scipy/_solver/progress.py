@@ -42,7 +42,9 @@ class Progress:
         fall = RESTORING_FALL if step.restoring else T.get("vfall", VIOLATION_FALL)
         closer = infeasibility < (1 - fall) * least and least > T.get("nf", NEARLY_FEASIBLE)
         sharper = error < (1 - OPTIMALITY_FALL) * self._error
-        cost = point.cost + model.scale.objective * model.multipliers.dot(model.violation)
+        cost = point.cost
+        if infeasibility > NEARLY_FEASIBLE:
+            cost += model.scale.objective * model.multipliers.dot(model.violation)
         cheaper = cost < self._cost - COST_FALL * abs(cost) and not step.restoring
         if cheaper and infeasibility > NEARLY_FEASIBLE and step.composite:
             cheaper = infeasibility < T.get("far", FAR_FROM_FEASIBLE) and not violation_is_flat(model)

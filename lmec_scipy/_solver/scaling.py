@@ -28,6 +28,8 @@ VIOLATION_SHARE = 1e-2
 VALUE_SHARE = 1e-6
 #: Equal columns of J_F are the best metric, unless a faint column would free a variable by more.
 MOST_STRETCH = 10.0
+#: A scaled second derivative of the rows above this shrinks its variable, to at least this share.
+SHARP_BEND, LOWEST_CEILING = 20.0, 1e-4
 #: The slope against a bound counts this much towards the objective's size.
 BLOCKED_SHARE = 1e-4
 #: Between these lengths a rejected step shows local curvature, and neither noise nor a far wall.
@@ -45,7 +47,7 @@ class UnitScaling:
         self.scale = Scale(np.ones(point.x.size), np.ones(point.rows.size), 1.0)
         self.typical = np.maximum(np.abs(point.x), 1.0)
 
-    def moved(self, old: Point, new: Point, length: float) -> None:
+    def moved(self, old: Point, new: Point, length: float, labored: bool) -> None:
         pass
 
     def probed(self, point: Point, trial: Values, length: float) -> None:
@@ -58,18 +60,21 @@ class UnitScaling:
 class AutomaticScaling:
     def __init__(self, problem: Problem, point: Point, given: Array | None = None) -> None:
         self._problem, self._given = problem, given
-        self._least = np.zeros(point.x.size)
+        self._least, self._ceiling = np.zeros(point.x.size), np.full(point.x.size, np.inf)
         self._curvature = self._travelled = self._last_bend = 0.0
         variables, rows = self._measure(point, np.ones(point.rows.size))
         self.scale = Scale(variables, rows, self._objective_size(point, variables) or 1.0)
 
-    def moved(self, old: Point, new: Point, length: float) -> None:
+    def moved(self, old: Point, new: Point, length: float, labored: bool) -> None:
         variables, rows = self.scale.variables, self.scale.rows
         if new.residual_jacobian is None and length > SHORTEST_SECANT:
             self._learn_curvature(old, new, length)
         self._travelled += length
         self._last_bend = 0.0
         if self._travelled > REMEASURE_AFTER:
+            self._ceiling *= T.get("relax", 2.0)
+        bent = labored and length > SHORTEST_SECANT and self._lower_ceiling(old, new)
+        if bent or self._travelled > REMEASURE_AFTER:
             self._travelled = 0.0
             fresh = self._measure(new, rows)
             if largest(np.log(np.concatenate([fresh[0] / variables, fresh[1] / rows]))) > np.log(
@@ -92,6 +97,18 @@ class AutomaticScaling:
                 self._curvature = max(self._curvature, bend)
                 self._follow_objective(point)
             self._last_bend = bend
+
+    def _lower_ceiling(self, old: Point, new: Point) -> bool:
+        """Shrink the variables along which the constraints bend far more than they slope."""
+        if self._given is not None or not old.rows.size:
+            return False
+        size = self.scale.variables
+        turn = Norms(new.jacobian - old.jacobian).of_columns(1 / self.scale.rows)
+        bend = turn * size / norm((new.x - old.x) / size)
+        sharp = bend > T.get("sharp", SHARP_BEND)
+        lowered = np.maximum(size / np.sqrt(bend), T.get("lowest", LOWEST_CEILING) * self.typical)
+        self._ceiling = np.where(sharp, lowered, self._ceiling)
+        return bool(sharp.any())
 
     def restart(self, point: Point) -> None:
         self._curvature = self._travelled = self._last_bend = 0.0
@@ -146,7 +163,7 @@ class AutomaticScaling:
             from_objective = self._columns / (terms**0.5 or np.inf)
         sens = np.maximum(from_rows, from_objective)
         both = (from_rows > 0) & (from_objective > 0)
-        if T.get("agree") == 1: sens = np.where(both, np.minimum(from_rows, from_objective), sens)
+        if T.get("agree", 1) == 1: sens = np.where(both, np.minimum(from_rows, from_objective), sens)
         if T.get("agree") == 2: sens = np.where(both, np.sqrt(from_rows * from_objective), sens)
         if T.get("agree") == 3: sens = np.where(both, from_rows, sens)
         unit = 1 / np.maximum(sens, 1.0)
@@ -162,7 +179,8 @@ class AutomaticScaling:
             equalised = 1 / np.maximum(
                 from_objective, 1 / (T.get("stretch", MOST_STRETCH) * variables)
             )
-            variables = np.where(from_objective > 0, np.maximum(equalised, T.get('squeeze', 0) * variables), variables)
+            variables = np.where(from_objective > 0, np.maximum(equalised, T.get('squeeze', 1e-3) * variables), variables)
+        variables = np.minimum(variables, self._ceiling)
         slopes = norms.of_rows(variables)
         rows = np.where(slopes > 0, np.maximum(slopes, T.get('vs',VIOLATION_SHARE) * gap), earlier_rows)
         return variables, np.maximum(rows, VALUE_SHARE * np.abs(point.rows))

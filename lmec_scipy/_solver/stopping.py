@@ -21,12 +21,14 @@ from .tune import T
 ROUNDING = 8 * EPS
 #: The gradient in the user's units may be this many times `gtol`.
 USER_UNITS = 100.0
-#: Below this γ, a step is short because the minimum is near.
-LIGHT_DAMPING = 1e-3
+#: Below this γ a step is short because the minimum is near; below the second, in every direction.
+LIGHT_DAMPING, UNDAMPED = 1e-3, 1e-9
 #: A predicted decrease below this, in scaled units, is nothing even where the cost is zero.
 NO_DECREASE = 1e-14
 #: Values that no longer tell better from worse place a minimum to about the root of rounding.
 STALLED_OPTIMALITY = 1e-6
+#: What is then still asked in the user's units.
+STALLED_SLOPE = 1e-4
 #: A gradient within this many of its expected errors may be zero.
 ERRORS = 3.0
 #: Derivatives with a larger scaled error than this can vouch for nothing.
@@ -98,16 +100,22 @@ class ScaleFreeStopping:
             return None
         if step.length <= ROUNDING:
             return Status.SUCCESS
-        slope = largest(step.reduced_gradient / scale.variables) * scale.objective
-        if slope > USER_UNITS * tolerances.gtol * max(1.0, largest(point.gradient)):
+        if _slope_in_user_units(model, step) > USER_UNITS * tolerances.gtol:
             return None
         return Status.SUCCESS if self._settled(model, step) else None
 
     def _settled(self, model: Model, step: Step) -> bool:
-        worthwhile = self._tolerances.ftol * abs(model.point.cost) / model.scale.objective
-        return step.length <= self._tolerances.xtol or abs(
-            step.predicted_lagrangian
-        ) <= worthwhile + T.get("nodec", NO_DECREASE)
+        """Whether the next step, were it not damped, would still promise nothing."""
+        tolerances, promise = self._tolerances, abs(step.predicted_lagrangian)
+        worthwhile = tolerances.ftol * abs(model.point.cost) / model.scale.objective
+        if model.point.residual_jacobian is None:
+            return step.length <= tolerances.xtol or promise <= worthwhile + NO_DECREASE
+        # Gauss-Newton knows its gentle directions, so more can be asked of it.
+        if step.damping.tangential > max(UNDAMPED, tolerances.gtol):
+            return False
+        if step.length > T.get("lastlen", 1) * tolerances.xtol**0.5:
+            return promise <= min(worthwhile, NO_DECREASE)
+        return step.length <= tolerances.xtol or promise <= worthwhile + T.get("nodec", NO_DECREASE)
 
     def _runs_away(self, model: Model) -> bool:
         assert self._endless is not None
@@ -121,19 +129,29 @@ class ScaleFreeStopping:
 
         Noise is believed only of a run that has stalled `again`, after a fresh start.
         """
-        if not self.feasible(model, model.point.violation):
+        point, scale, tolerances = model.point, model.scale, self._tolerances
+        if not self.feasible(model, point.violation):
             return _failure(model, feasible=False), step
+        excused = USER_UNITS * (tolerances.ctol + ROUNDING * scale.rows) + model.problem.noise(point)[1]
+        if (np.abs(point.violation) > excused).any():
+            return Status.STALLED, step
         # The step's multipliers hold its damping, and lag where the true ones are unbounded.
         steepest = projected_gradient(model)
         if steepest is not None and self.optimality(model, steepest) < self.optimality(model, step):
             step = steepest
-        allowed = max(self._tolerances.gtol, ROUNDING * max(1.0, largest(step.multipliers)))
+        allowed = ROUNDING * max(1.0, largest(step.multipliers))
+        if _slope_in_user_units(model, step) <= max(STALLED_SLOPE, USER_UNITS * tolerances.gtol):
+            allowed = max(allowed, tolerances.gtol, STALLED_OPTIMALITY if again else 0.0)
         if again:
-            scale = model.scale
-            error = model.problem.gradient_error(model.point, model.in_user_units(step.multipliers))
+            error = model.problem.gradient_error(point, model.in_user_units(step.multipliers))
             noise = ERRORS * largest(error * scale.variables) / scale.objective
-            allowed = max(allowed, STALLED_OPTIMALITY, min(noise, MOST_NOISE))
+            allowed = max(allowed, min(noise, MOST_NOISE), USER_UNITS * ROUNDING)
         return Status.SUCCESS if self.optimality(model, step) <= allowed else Status.STALLED, step
+
+
+def _slope_in_user_units(model: Model, step: Step) -> float:
+    slope = largest(step.reduced_gradient / model.scale.variables) * model.scale.objective
+    return slope / max(1.0, largest(model.point.gradient))
 
 
 def violation_is_flat(model: Model) -> bool:
