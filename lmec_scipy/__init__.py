@@ -1,6 +1,6 @@
 """Constrained nonlinear least squares for SciPy: ``minimize(fun, x0, method=lmec)``."""
 
-from . import plot
+from . import conditions, plot, testing
 from ._api.curve_fit import curve_fit
 from ._api.derivative_check import check_derivatives
 from ._api.least_squares import least_squares
@@ -12,8 +12,10 @@ __all__ = [
     "Status",
     "SumOfSquares",
     "check_derivatives",
+    "conditions",
     "curve_fit",
     "least_squares",
     "lmec",
     "plot",
+    "testing",
 ]

@@ -29,7 +29,7 @@ from ._problem.functions import Differencing
 from ._problem.objective import Objective, SumOfSquares
 from ._problem.problem import UserProblem
 from ._problem.variables import Variables
-from ._solver.acceptance import Acceptance
+from ._solver.acceptance import RHO_1, Acceptance
 from ._solver.damping import PaperDamping
 from ._solver.model import Damping, Model, Step
 from ._solver.paper_steps import paper_step
@@ -227,8 +227,8 @@ def assert_step_accepted(
 ) -> float:
     """Assert that raising γ after each rejection ends in an accepted step.
 
-    The search also ends, and passes, once the step promises less than the functions' rounding:
-    x is then stationary, or γ was too large to begin with.
+    A step that falls short by no more than the functions' rounding counts as accepted, provided
+    that the shortfalls were vanishing faster than the steps.
 
     Parameters
     ----------
@@ -249,17 +249,29 @@ def assert_step_accepted(
     """
     damping, model = _damping(gamma), _linearise(residuals, x, jac, constraints, linear_solver)
     rule, reference = Acceptance(literal=True), _reference(model)
+    rates: list[float] = []
     for _ in range(_REJECTIONS):
-        step = _step(model, damping)
+        step, gamma = _step(model, damping), damping.tangential
         verdict = rule.judge(model, step, model.problem.evaluate(model.destination(step.move)))
         enforce(verdict_checks(model, step, verdict))
         if verdict.accepted:
-            return damping.tangential
-        noise = _noise(model, reference, step)
-        if step.predicted_violation <= noise[0] and abs(step.predicted_lagrangian) <= noise[1]:
-            return damping.tangential
+            return gamma
+        shortfalls = np.array([RHO_1 * step.predicted_violation - verdict.relaxed_violation, 0.0])
+        if verdict.relaxed_lagrangian is not None:
+            shortfalls[1] = RHO_1 * step.predicted_lagrangian - verdict.relaxed_lagrangian
+        clear = ~(shortfalls <= _noise(model, reference, step))
+        if not clear.any():
+            # Over four doublings, γ times a second-order shortfall falls sixteenfold.
+            if len(rates) > 4 and max(rates[-5:]) < 2 * min(rates[-5:]):
+                break
+            return gamma
+        if gamma > max(reference.norm, reference.fit_norm) ** 2:
+            rates.append(gamma * shortfalls[clear].max())
         damping = PaperDamping().after(model, step, verdict)
-    raise AssertionError(f"No step was accepted, up to a damping of {damping.tangential:.2g}.")
+    raise AssertionError(
+        f"No step was accepted, up to a damping of {damping.tangential:.2g}. "
+        "Check the Jacobians with `check_derivatives`."
+    )
 
 
 def _strategies() -> ModuleType:

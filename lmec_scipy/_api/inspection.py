@@ -104,4 +104,4 @@ def default_step_checks(model: Model, step: Step) -> Iterator[Check]:
     decrease = -move @ (model.gradient + pull + 0.5 * bent)
     terms = sum(map(norm, (model.gradient, pull, earlier, bent, model.violation)))
     error = steps.LOOSEST * terms * norm(move)
-    yield Check("model_decrease", Sides(0.5 * move @ bent, decrease), error)
+    yield Check("model_decrease", Sides(0.5 * move.dot(bent), float(decrease)), error)

@@ -53,7 +53,7 @@ def composite_parts(
     inexact = _at_least_cauchy(
         backend.tangential_step(reduced, gamma),
         reduced,
-        lambda v: v @ backend.multiply(np.concatenate([v, np.zeros(violation.size)]))[:n],
+        lambda v: v.dot(backend.multiply(np.concatenate([v, np.zeros(violation.size)]))[:n]),
         gamma,
     )
     parts = Parts(normal, shifted, reduced, project(normal)[0], inexact, project(inexact)[0])
@@ -88,8 +88,8 @@ def _at_least_cauchy(
     for direction, preference in (step, 1 + TIE), (slope, 1.0):
         if 0 < largest(direction) < np.inf:
             direction = direction / largest(direction)
-            descent = -(slope @ direction)
-            length = descent / (max(curvature(direction), 0.0) + gamma * (direction @ direction))
+            descent = -slope.dot(direction)
+            length = descent / (max(curvature(direction), 0.0) + gamma * direction.dot(direction))
             if preference * length * descent > most:
                 best, most = length * direction, preference * length * descent
     return best
@@ -123,8 +123,8 @@ def paper_step(model: Model, damping: Damping) -> Step | None:
         row_change=row_change,
         violation=model.violation + row_change,
         curvature=move @ bent_move,
-        predicted_violation=max(violation, 0.0),
-        predicted_tangential=tangential,
+        predicted_violation=max(float(violation), 0.0),
+        predicted_tangential=float(tangential),
         predicted_lagrangian=along_normal + tangential + leak,
         reduced_gradient=parts.reduced_gradient,
         parts=parts,
