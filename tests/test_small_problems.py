@@ -35,7 +35,7 @@ def test_a_scalar_cost_without_derivatives_reaches_it_too(problem):
 def test_paper_preset_solves_all_but_one_at_most(backend):
     missed = []
     for name, problem in SMALL.items():
-        result = solve_benchmark(problem, backend, preset="paper")
+        result = solve_benchmark(problem, backend, preset="paper", maxiter=250)
         if result.success:
             assert problem.violation(result.x) <= 1e-6, name
             assert problem.projected_gradient(result.x) <= 1e-5, name

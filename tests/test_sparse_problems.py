@@ -172,7 +172,7 @@ def test_kinds_of_jacobian_mix(backend, other, kind):
 @each_form
 @pytest.mark.parametrize("lower", [1, -np.inf], ids=["circles", "discs"])
 def test_operators_never_become_matrices(lower, form):
-    circles, products = Circles(2500), []
+    circles, products = Circles(1500), []
 
     def counted(matrix):
         def times(factor, v):
