@@ -41,11 +41,14 @@ def interior_point(quadratic: Quadratic, start: Array) -> tuple[Array, Array] | 
         return None
     ranged, target = inequality[n:], np.where(inequality[n:], 0.0, lower[n:])
 
+    unknown = np.concatenate([inequality[:n], np.ones(size - n, dtype=bool)])
+
     def gathered(values: Array) -> Array:
         return np.bincount(index, values, size)
 
     stacked = start.copy()
-    stacked[:n], stacked[n:] = 0.0, np.where(ranged, 0.0, start[n:])
+    stacked[:n] = np.where(inequality[:n], 0.0, lower[:n])
+    stacked[n:] = np.where(ranged, 0.0, start[n:])
     gap = np.maximum(sign * limit, 1.0)
     force = max(1.0, largest(quadratic.linear[:n])) / gap
     remaining = 1.0  # The share of the first residuals that the steps have yet to remove.
@@ -60,7 +63,7 @@ def interior_point(quadratic: Quadratic, start: Array) -> tuple[Array, Array] | 
         stiffness = gathered(force / gap)
         give = ranged / np.maximum(stiffness[n:], 1 / FAR**2)
         diagonal = quadratic.diagonal + np.concatenate([stiffness[:n], -give])
-        if not backend.factor(diagonal, None, quadratic.curved):
+        if not backend.factor(diagonal, unknown, quadratic.curved):
             if mean > GAP**0.5:
                 return None
             break

@@ -23,6 +23,8 @@ from .tune import T
 
 #: Guesses that may fail to be better than all before, until the interior-point method takes over.
 PATIENCE = 3
+#: A solution this many times the start is dropped: correcting it would lose its digits.
+WILD = 1e2
 #: Limits and signs count as broken beyond this, relative to the solution, and beyond rounding.
 SLACK, ROUNDING = 1e-9, 1e-15
 
@@ -111,4 +113,6 @@ def _active_set(
         if patience <= 0:
             return None
         fewest = min(fewest, wrong)
+        if largest(stacked) > WILD * (1.0 + largest(start)):
+            stacked = start.copy()
         sides = sides * ~pulled_off + above - below

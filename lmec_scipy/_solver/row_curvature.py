@@ -18,8 +18,10 @@ from .tune import T
 
 #: Rows with more changing entries than this get no block: it would cost their square.
 LONGEST_ROW = 12
-#: A smaller relative change of an entry is the noise of a difference.
-CHANGE = 1e-6
+#: The relative error of an entry, when it is given and when it is a difference.
+GIVEN_ERROR, DIFFERENCE_ERROR = 1e-14, 1e-7
+#: A row learns little from a step that is less than this many times that error.
+SIGNAL = 100.0
 #: The blocks are laid out anew when this share of a change falls outside them.
 UNCOVERED = 0.1
 
@@ -27,7 +29,8 @@ UNCOVERED = 0.1
 class RowHessians:
     """The blocks of one Jacobian."""
 
-    def __init__(self) -> None:
+    def __init__(self, error: float) -> None:
+        self._error = error
         self._changing = np.empty(0, dtype=bool)
         self._groups: list[RowGroup] = []
         self._blocks: list[Array] = []
@@ -42,7 +45,7 @@ class RowHessians:
         if old is new or old.nnz != new.nnz:
             return 0.0
         change = new.data - old.data
-        self._cover(new, change)
+        sound = self._cover(new, change)
         direction = s / size**2
         seen, missed = np.zeros(s.size), np.zeros(s.size)
         for group, blocks in zip(self._groups, self._blocks, strict=True):
@@ -52,8 +55,7 @@ class RowHessians:
             for total, entries in (seen, turn), (missed, miss):
                 total += np.bincount(group.columns.ravel(), (entries * weights[group.rows]).ravel(), s.size)
             square = np.einsum("ij,ij->j", local, along)
-            # A row whose variables have all but stood still learns nothing but noise.
-            along /= np.where(square > 1e-20, square, np.inf)
+            along *= sound[group.rows] / (square + (SIGNAL * self._error) ** 2)
             miss -= 0.5 * np.einsum("ij,ij->j", miss, local) * along
             for block, a, b in zip(blocks, group.first, group.second, strict=True):
                 block += miss[a] * along[b] + miss[b] * along[a]
@@ -64,15 +66,20 @@ class RowHessians:
         turned = sp.csr_array((change, new.indices, new.indptr), shape=new.shape)
         return turned[self._long].T @ weights[self._long]
 
-    def _cover(self, matrix: sp.csr_array, change: Array) -> None:
+    def _cover(self, matrix: sp.csr_array, change: Array) -> Array:
+        """Lay out the blocks if need be, and return the mask of the rows that they cover."""
         if self._changing.size != change.size:
             self._changing = np.zeros(change.size, dtype=bool)
             self._groups, self._blocks, self._long = [], [], self._long[:0]
-        fresh = (np.abs(change) > CHANGE * np.abs(matrix.data)) & ~self._changing
+        fresh = (np.abs(change) > self._error * np.abs(matrix.data)) & ~self._changing
+        sound = np.ones(matrix.shape[0], dtype=bool)
         if norm(change[fresh]) > UNCOVERED * norm(change):
             self._changing |= fresh
             self._groups, self._long = group_rows(matrix, self._changing, LONGEST_ROW)
             self._blocks = [np.zeros((g.first.size, g.rows.size)) for g in self._groups]
+        else:
+            sound[np.searchsorted(matrix.indptr, np.flatnonzero(fresh), "right") - 1] = False
+        return sound
 
     def terms(self, weights: Array) -> list[Matrix]:
         if not self._wanted:
@@ -86,7 +93,8 @@ class RowHessians:
 class RowCurvature:
     def __init__(self, problem: Problem, rest: Secant) -> None:
         self._problem, self._rest = problem, rest
-        self._constraints, self._residuals = RowHessians(), RowHessians()
+        error = DIFFERENCE_ERROR if problem.differenced else GIVEN_ERROR
+        self._constraints, self._residuals = RowHessians(error), RowHessians(error)
 
     def update(self, old: Point, new: Point, multipliers: Array, size: Array) -> None:
         s, q = new.x - old.x, np.zeros(size.size)

@@ -20,6 +20,8 @@ from .tune import T
 
 #: The sizes are measured again once the iterates have moved this far, in scaled units...
 REMEASURE_AFTER = 0.5
+#: ...or a step that is not short has cut a sum of squares to this share of what it was then...
+SHORT_STEP, COLLAPSE = 1e-2, 1e-3
 #: ...and replaced if any is off by this factor. Every change disturbs the acceptance tests.
 DRIFT = 3.0
 #: A row is at least this fraction of its violation, so that a vanishing gradient shows as one.
@@ -69,7 +71,9 @@ class AutomaticScaling:
         variables, rows = self.scale.variables, self.scale.rows
         if new.residual_jacobian is None and length > SHORTEST_SECANT:
             self._learn_curvature(old, new, length)
-        self._travelled += length
+        self._travelled += max(length, largest((new.x - old.x) / self.typical))
+        if length > SHORT_STEP and new.residuals is not None and new.cost < COLLAPSE * self._cost:
+            self._travelled = np.inf
         self._last_bend = 0.0
         if self._travelled > REMEASURE_AFTER:
             self._ceiling *= T.get("relax", 2.0)
@@ -145,7 +149,7 @@ class AutomaticScaling:
         return size
 
     def _measure(self, point: Point, earlier_rows: Array) -> tuple[Array, Array]:
-        problem, magnitude = self._problem, np.abs(point.x)
+        problem, magnitude, self._cost = self._problem, np.abs(point.x), point.cost
         norms = Norms(point.jacobian)
         gap = np.minimum(
             np.abs(point.rows - problem.row_lower), np.abs(point.rows - problem.row_upper)
@@ -170,9 +174,9 @@ class AutomaticScaling:
         # A variable on its way to zero has not changed its unit.
         self._least = np.maximum(self._least, np.minimum(np.maximum(unit, magnitude), 1.0))
         variables = np.minimum(np.maximum(self._least, magnitude), problem.upper - problem.lower)
-        self.typical = variables
-        if T.get("lift"):
-            variables = np.minimum(np.maximum(variables, np.minimum(_reciprocal(sens) ** T["lift"], 100)), problem.upper - problem.lower)
+        self.typical = variables if self._given is None else np.maximum(magnitude, self._given)
+        if T.get("lift", 0.5):
+            variables = np.minimum(np.maximum(variables, np.minimum(_reciprocal(sens) ** T.get("lift", 0.5), 100)), problem.upper - problem.lower)
         if self._given is not None:
             variables = self._given
         elif self._columns is not None and T.get("more", 1):

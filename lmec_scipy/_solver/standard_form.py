@@ -14,7 +14,7 @@ from typing import Protocol
 from .._linalg.matrices import Array, Matrix
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Values:
     """The functions at x. The cost is infinite where they are undefined or may not be called."""
 
@@ -25,7 +25,7 @@ class Values:
     violation: Array
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Point(Values):
     """The functions at x, and their first derivatives."""
 

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.matrices import EPS, Array, largest, norm
+from .._linalg.matrices import EPS, ROUNDINGS, Array, largest, norm
 from .model import Model, Step
+from .standard_form import Point
 from .status import Status
 from .steps import projected_gradient
 from .tune import T
@@ -70,6 +71,7 @@ class PaperStopping:
 class ScaleFreeStopping:
     def __init__(self, tolerances: Tolerances) -> None:
         self._tolerances = tolerances
+        self._nearly_settled: Point | None = None
         self._endless: tuple[float, Array] | None = None
 
     def optimality(self, model: Model, step: Step) -> float:
@@ -89,7 +91,7 @@ class ScaleFreeStopping:
     def ending(self, model: Model, step: Step, optimality: float) -> Status | None:
         point, scale, tolerances = model.point, model.scale, self._tolerances
         if self._endless is None:
-            self._endless = point.cost - ENDLESS * scale.objective, ENDLESS * scale.variables
+            self._endless = point.cost - ENDLESS * scale.objective, ENDLESS * np.maximum(scale.variables, 1.0)
         # In a stiff direction a gradient well above `gtol` calls for no step worth taking.
         short = step.length <= tolerances.xtol and step.damping.tangential < LIGHT_DAMPING
         if optimality > max(tolerances.gtol * (USER_UNITS if short else 1.0), ROUNDING):
@@ -102,7 +104,8 @@ class ScaleFreeStopping:
             return Status.SUCCESS
         if _slope_in_user_units(model, step) > USER_UNITS * tolerances.gtol:
             return None
-        return Status.SUCCESS if self._settled(model, step) else None
+        exact = max(optimality, step.length) <= USER_UNITS * ROUNDING
+        return Status.SUCCESS if exact or self._settled(model, step) else None
 
     def _settled(self, model: Model, step: Step) -> bool:
         """Whether the next step, were it not damped, would still promise nothing."""
@@ -113,9 +116,14 @@ class ScaleFreeStopping:
         # Gauss-Newton knows its gentle directions, so more can be asked of it.
         if step.damping.tangential > max(UNDAMPED, tolerances.gtol):
             return False
-        if step.length > T.get("lastlen", 1) * tolerances.xtol**0.5:
+        if step.length > tolerances.xtol**0.5:
             return promise <= min(worthwhile, NO_DECREASE)
-        return step.length <= tolerances.xtol or promise <= worthwhile + T.get("nodec", NO_DECREASE)
+        if step.length <= USER_UNITS * tolerances.xtol:
+            return step.length <= tolerances.xtol or promise <= worthwhile + NO_DECREASE
+        # One more step doubles the digits, unless the minimum is singular and gives them slowly.
+        before = self._nearly_settled
+        self._nearly_settled = model.point if promise <= worthwhile + NO_DECREASE else None
+        return before is not None and self._nearly_settled not in (None, before)
 
     def _runs_away(self, model: Model) -> bool:
         assert self._endless is not None
@@ -132,7 +140,7 @@ class ScaleFreeStopping:
         point, scale, tolerances = model.point, model.scale, self._tolerances
         if not self.feasible(model, point.violation):
             return _failure(model, feasible=False), step
-        excused = USER_UNITS * (tolerances.ctol + ROUNDING * scale.rows) + model.problem.noise(point)[1]
+        excused = USER_UNITS * tolerances.ctol + ROUNDINGS * scale.rows + model.problem.noise(point)[1]
         if (np.abs(point.violation) > excused).any():
             return Status.STALLED, step
         # The step's multipliers hold its damping, and lag where the true ones are unbounded.
