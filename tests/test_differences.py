@@ -195,3 +195,139 @@ def test_workers_get_batches():
 def test_an_unknown_scheme_is_refused():
     with pytest.raises(ValueError, match="'5-point'"):
         first(curved, X, scheme="5-point")
+
+
+GRID = np.linspace(-3, 3, 41)
+
+
+def peak(centre, width):
+    t = centre + width * GRID
+    return lambda x: x[1] * np.exp(-(((t - x[0]) / width) ** 2) / 2), [centre + 0.3 * width, 2.0]
+
+
+def misfit(fun, x):
+    """One value, whose slope is small beside its curvature."""
+    data = fun(np.array(x)) + 1e-3 * GRID
+    return lambda x: ((fun(x) - data) ** 2).sum(keepdims=True), x
+
+
+# Functions whose first variable has a length of curvature far below its size, and a point.
+NARROW = {
+    "peak of width 1e-2": peak(574.0, 1e-2),
+    "peak of width 1e-4": peak(574.0, 1e-4),
+    "peak of width 1e-6": peak(574.0, 1e-6),
+    "time stamp": (lambda x: x[1] * np.exp((x[0] - 1.7e9 - 10 * T) / 10), [1.7e9, 2.0]),
+    "many periods": (lambda x: x[1] * np.sin(x[0] * 100 * T), [1e3, 2.0]),
+    "large exponent": (lambda x: x[1] * np.exp(x[0] - T), [300.0, 2.0]),
+    "tiny unit": (lambda x: x[1] * np.exp(T * x[0] / 1e-7), [0.0, 2.0]),
+    "tinier unit": (lambda x: x[1] * np.tanh(T + x[0] / 1e-12), [0.0, 2.0]),
+    "scalar": misfit(*peak(574.0, 1e-2)),
+}
+
+
+def by_complex_step(fun, x):
+    return np.column_stack([fun(x + 1e-40j * unit).imag / 1e-40 for unit in np.eye(len(x))])
+
+
+def column_errors(found, exact):
+    return np.linalg.norm(found - exact, axis=0) / np.linalg.norm(exact, axis=0)
+
+
+@pytest.mark.parametrize("scheme", [None, "3-point"])
+@pytest.mark.parametrize("case", NARROW)
+def test_steps_shrink_to_a_short_length_of_curvature(case, scheme):
+    fun, x = NARROW[case]
+    exact = by_complex_step(fun, x)
+    errors = [column_errors(found, exact).max() for _, found in stages(fun, x, scheme=scheme)]
+    if case != "scalar":  # near a minimum no forward difference has a small relative error
+        assert errors[0] < 1e-3
+    assert errors[-1] < 2e-5
+    assert scheme or errors[1] <= errors[0]
+
+
+@pytest.mark.parametrize("case", NARROW)
+def test_curvature_is_not_taken_for_noise(case):
+    fun, x = NARROW[case]
+    differences, _ = list(stages(fun, x))[-1]
+    terms = abs(fun(np.array(x))) + abs(by_complex_step(fun, x)) @ np.abs(x)
+    assert np.max(differences.noise) < 1e-14 * terms.max()
+
+
+@pytest.mark.parametrize("case", NARROW)
+def test_the_error_estimate_is_realistic_for_short_lengths(case):
+    fun, x = NARROW[case]
+    exact = by_complex_step(fun, x)[:, 0]
+    for differences, found in stages(fun, x, scheme="3-point"):
+        expected = np.linalg.norm(differences.entry_errors()[:, 0])
+        ratio = expected / np.linalg.norm(found[:, 0] - exact)
+        assert ratio > 1 / 30
+        assert ratio < 30 or exact.size == 1  # a single error may be small by chance
+
+
+def test_a_root_on_its_bound_is_not_taken_for_noise():
+    differences, _ = next(stages(lambda x: 1 + np.sqrt(x), [0.0], lower=0.0))
+    assert np.max(differences.noise) < 1e-12
+
+
+def test_a_typical_size_that_is_far_too_large():
+    def fun(x):
+        return x[1] * np.exp(-((1e-6 * GRID / x[0]) ** 2))
+
+    x = [1e-6, 2.0]
+    assert column_errors(last(fun, x, typical=np.ones(2)), by_complex_step(fun, x)).max() < 1e-8
+
+
+def test_a_short_length_is_forgotten_far_away():
+    def fun(x):
+        return np.log(x - 1)
+
+    differences, found = next(stages(fun, [1 + 1e-7], lower=1 + 1e-7))
+    assert_allclose(found, [[1e7]], rtol=1e-3)
+    x = np.array([3.0])
+    assert_allclose(differences.jacobian(x, fun(x), x), [[0.5]], rtol=1e-7)
+    assert differences.error(np.ones(1)) < 1e-6
+
+
+@pytest.mark.parametrize("below, above", [(0, 1), (1, 0)])
+def test_steps_shrink_on_a_bound(below, above):
+    fun, x = peak(574.0, 1e-4)
+    found = last(fun, x, np.subtract(x, below), np.add(x, above))
+    assert column_errors(found, by_complex_step(fun, x)).max() < 1e-5
+
+
+@pytest.mark.parametrize("scheme", [None, "3-point"])
+def test_a_peak_that_narrows_later(scheme):
+    def fun(x):
+        return np.exp(-(((574 + 1e-3 * GRID - x[0]) / x[1]) ** 2))
+
+    differences, _ = next(stages(fun, [570.0, 10.0], scheme=scheme))
+    x = np.array([574.0, 1e-3])
+    if scheme is None:
+        differences.jacobian(x, fun(x), x)
+        assert differences.sharpen(x, fun(x), x)
+    assert column_errors(differences.jacobian(x, fun(x), x), by_complex_step(fun, x)).max() < 1e-5
+
+
+def test_a_narrow_peak_with_noise():
+    fun, x = peak(574.0, 1e-3)
+    differences, found = list(stages(SPOILT["six decimals"](fun), x))[-1]
+    assert column_errors(found, by_complex_step(fun, x)).max() < 1e-3
+    assert_allclose(np.median(differences.noise), 1e-6 / np.sqrt(12), rtol=0.5)
+
+
+@pytest.mark.parametrize(
+    "spoilt",
+    [
+        lambda x: decay(x) + 1e-7 * np.sin(1e8 * x.sum() + 50 * T),
+        lambda x: (decay(x) + decay(x.astype(np.float32))) / 2,
+    ],
+    ids=["ripple", "stairs on a slope"],
+)
+def test_fine_detail_on_a_trend_stays_noise(spoilt):
+    assert_allclose(last(spoilt, X), decay_jac(X), atol=1e-3)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_well_scaled_function_pays_for_no_search(model):
+    calls = [differences.nfev for differences, _ in stages(MODELS[model][0], X)]
+    assert calls[:2] == [X.size + 2, 3 * X.size + 2]  # forward and one line, then central

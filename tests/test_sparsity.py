@@ -115,3 +115,16 @@ def test_a_constant_function_has_an_empty_pattern():
     while differences.sharpen(x, fun(x), x):
         assert jacobian(differences, fun, x).nnz == 0
     assert not differences.error(np.ones(20)).any()
+
+
+def test_steps_shrink_by_colours():
+    x = np.linspace(500, 600, 400)
+    centres = x - 5e-4
+
+    def fun(x):
+        return np.tanh((x - centres) / 1e-3)
+
+    differences = unbounded(fun, x.size, sparsity=sparse.identity(x.size), scheme="3-point")
+    found = jacobian(differences, fun, x).diagonal()
+    assert found == pytest.approx(1e3 * (1 - fun(x) ** 2), rel=1e-5)
+    assert differences.nfev < 30

@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from .sparsity import Evaluate
+from .stencils import within
 
 POSITIONS = np.arange(1, 10) + np.sin(np.arange(1, 10) ** 2) / 3
 RESCALE = 100.0  # change of spacing after a table that was too short or too long
@@ -50,13 +51,6 @@ def measure_noise(
     # So short a table reads far too low in a few rows out of many: lift those towards the rest.
     usual = np.median(noise)
     return np.where(noise > usual / FLUKE, np.maximum(noise, usual / 2), noise)
-
-
-def within(x: np.ndarray, step: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """`x + step`, turned round, and shortened if need be, where that would leave the bounds."""
-    ahead = np.minimum(np.maximum(x + step, lower), upper)
-    behind = np.minimum(np.maximum(x - step, lower), upper)
-    return np.where((ahead == x + step) | (abs(ahead - x) >= abs(behind - x)), ahead, behind)
 
 
 def _scatter(table: np.ndarray, degree: int) -> np.ndarray:
