@@ -15,6 +15,7 @@ The paper's data are unpublished: the grid, the fields, Q and w are this project
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -31,13 +32,27 @@ OBSERVED = np.s_[1::2]  # Q: every cell, after every second step
 # A field on cells has axes (..., x, y). A field on faces has axes (..., direction, x, y).
 
 
+@cache
+def _neighbours(side: int) -> tuple[np.ndarray, np.ndarray]:
+    """Flat indices of the cell above each face, and of the two faces below each cell.
+
+    Products take most of a run's time, and one gather is several times quicker than two rolls.
+    """
+    cell = np.arange(side**2).reshape(side, side)
+    above = np.stack([np.roll(cell, -1, axis) for axis in (0, 1)])
+    below = np.stack([np.roll(cell, 1, axis) + axis * side**2 for axis in (0, 1)])
+    return above, below
+
+
 def _next(cells: np.ndarray) -> np.ndarray:
     """For each face, the value in the cell above it."""
-    return np.stack([np.roll(cells, -1, axis=-2), np.roll(cells, -1, axis=-1)], axis=-3)
+    *leading, side, _ = cells.shape
+    return cells.reshape(*leading, side**2).take(_neighbours(side)[0], axis=-1)
 
 
 def _next_adjoint(faces: np.ndarray) -> np.ndarray:
-    return np.roll(faces[..., 0, :, :], 1, axis=-2) + np.roll(faces[..., 1, :, :], 1, axis=-1)
+    *leading, _, side, _ = faces.shape
+    return faces.reshape(*leading, 2 * side**2).take(_neighbours(side)[1], axis=-1).sum(axis=-3)
 
 
 def _grad(cells: np.ndarray) -> np.ndarray:
