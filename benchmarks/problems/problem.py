@@ -82,7 +82,9 @@ class Problem:
             self.gradient(x), self.constraint_jac(x), x - lower, upper - x, preconditioner
         )
 
-    def as_operators(self, products: Counter[str] | None = None) -> Problem:
+    def as_operators(
+        self, products: Counter[str] | None = None, before: Callable[[], None] = lambda: None
+    ) -> Problem:
         """Return a copy whose Jacobians are ``LinearOperator`` objects.
 
         Parameters
@@ -90,6 +92,8 @@ class Problem:
         products : collections.Counter, optional
             Counts each product with a Jacobian or its transpose, under ``"residual"`` or
             ``"constraint"``. Judge an answer on the original, whose products are not counted.
+        before : callable, optional
+            Called before each product. It may raise, to end a run in the middle of an iteration.
 
         Examples
         --------
@@ -102,25 +106,30 @@ class Problem:
         1
         """
         tally: Counter[str] = Counter() if products is None else products
+
+        def count(key: str) -> None:
+            before()
+            tally[key] += 1
+
         return replace(
             self,
-            residual_jac=lambda x: _counted(self.residual_jac(x), tally, "residual"),
-            constraint_jac=lambda x: _counted(self.constraint_jac(x), tally, "constraint"),
+            residual_jac=lambda x: _counted(self.residual_jac(x), count, "residual"),
+            constraint_jac=lambda x: _counted(self.constraint_jac(x), count, "constraint"),
         )
 
     def _limits(self) -> tuple[Any, Any]:
         return (-np.inf, np.inf) if self.bounds is None else (self.bounds.lb, self.bounds.ub)
 
 
-def _counted(jacobian: Any, products: Counter[str], key: str) -> LinearOperator:
+def _counted(jacobian: Any, count: Callable[[str], None], key: str) -> LinearOperator:
     operator = aslinearoperator(jacobian)
 
     def matvec(vector: np.ndarray) -> np.ndarray:
-        products[key] += 1
+        count(key)
         return operator.matvec(vector)
 
     def rmatvec(vector: np.ndarray) -> np.ndarray:
-        products[key] += 1
+        count(key)
         return operator.rmatvec(vector)
 
     return LinearOperator(operator.shape, matvec=matvec, rmatvec=rmatvec, dtype=float)

@@ -1,0 +1,107 @@
+"""The command line: ``python -m benchmarks paper`` and ``python -m benchmarks speed``."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+from . import paper, speed
+from .problems.scalable import MIN_SIZE
+from .report import Report
+
+DEFAULT_OUT = Path("build/benchmarks")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = _parser()
+    chosen = parser.parse_args(arguments)
+    try:
+        report = Report(chosen.out, chosen.command)
+    except OSError as error:
+        parser.error(f"cannot write to --out {chosen.out}: {error.strerror}")
+    if chosen.command == "paper":
+        paper.run(report, chosen.only, chosen.quick)
+    else:
+        speed.run(report, chosen.quick, chosen.sizes, chosen.time_limit)
+    print(f"The tables are in {report.path}.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    common = argparse.ArgumentParser(add_help=False)
+    common.add_argument("--quick", action="store_true", help="small sizes and short limits")
+    common.add_argument(
+        "--out",
+        type=Path,
+        default=DEFAULT_OUT,
+        metavar="DIR",
+        help="where the tables and figures go (default: %(default)s)",
+    )
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    reproduce = commands.add_parser("paper", parents=[common], help="the paper's experiments")
+    reproduce.add_argument(
+        "--only",
+        type=_experiments,
+        default=list(paper.EXPERIMENTS),
+        metavar="NAME,...",
+        help=f"some of {', '.join(paper.EXPERIMENTS)}",
+    )
+
+    race = commands.add_parser("speed", parents=[common], help="time and memory beside the peers")
+    race.add_argument(
+        "--sizes",
+        type=_sizes,
+        nargs="+",
+        action=_Joined,
+        metavar="N",
+        help=f"numbers of variables (default: {' '.join(map(str, speed.FULL.sizes))})",
+    )
+    race.add_argument(
+        "--time-limit",
+        type=_seconds,
+        metavar="SECONDS",
+        help=f"for each run (default: {speed.FULL.seconds:g})",
+    )
+    return parser
+
+
+class _Joined(argparse.Action):
+    """Stores the sorted union of the lists given."""
+
+    def __call__(self, parser, namespace, values, option_string=None):
+        setattr(namespace, self.dest, sorted({each for group in values for each in group}))
+
+
+def _experiments(text: str) -> list[str]:
+    names = text.split(",")
+    for name in names:
+        if name not in paper.EXPERIMENTS:
+            known = ", ".join(paper.EXPERIMENTS)
+            raise argparse.ArgumentTypeError(f"no experiment is called {name!r}; use {known}")
+    return [name for name in paper.EXPERIMENTS if name in names]
+
+
+def _sizes(text: str) -> list[int]:
+    parts = text.split(",")
+    if not all(part.isdecimal() and int(part) >= MIN_SIZE for part in parts):
+        raise argparse.ArgumentTypeError(
+            f"give whole numbers of at least {MIN_SIZE}, such as 1000 10000, not {text!r}"
+        )
+    return [int(part) for part in parts]
+
+
+def _seconds(text: str) -> float:
+    try:
+        seconds = float(text)
+    except ValueError:
+        seconds = math.nan
+    if not 0 < seconds < math.inf:
+        raise argparse.ArgumentTypeError(f"give a positive number of seconds, not {text!r}")
+    return seconds
+
+
+if __name__ == "__main__":
+    main()
