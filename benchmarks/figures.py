@@ -101,7 +101,9 @@ def _style(name: str) -> dict[str, Any]:
     # The default's line is wide and lies below, so that one which follows it leaves both in view.
     ours = name in ("lmec", "lmec, matrix-free")
     line = {"color": colour, "linestyle": dashes, "linewidth": 3.0 if ours else 1.6}
-    return line | {"label": name, "marker": marker, "zorder": 2 if ours else 3, "clip_on": False}
+    # Markers may overhang the frame, but must not move it.
+    overhang = {"clip_on": False, "in_layout": False}
+    return line | overhang | {"label": name, "marker": marker, "zorder": 2 if ours else 3}
 
 
 def _panels(figure: Figure, columns: int, rows: int = 1, **sharing: bool) -> list[Any]:
