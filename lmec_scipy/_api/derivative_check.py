@@ -13,7 +13,7 @@ from scipy.sparse import csr_array, issparse
 from scipy.sparse.linalg import LinearOperator
 
 from .._problem.differences import EPS, MARGIN, TINY, Differences
-from .._problem.noise import within
+from .._problem.stencils import within
 
 MAX_COLUMNS = 100  # beyond this, random directions stand in for the columns
 DIRECTIONS = 2  # a second one catches errors that cancel along the first

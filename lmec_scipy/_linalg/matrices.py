@@ -18,7 +18,7 @@ EPS = float(np.finfo(float).eps)
 #: The relative error to expect of a sum of several rounded terms.
 ROUNDINGS = 20 * EPS
 #: Random products that estimate the norms of an operator's rows to within a small factor.
-PROBES = 8
+PROBES = 16
 
 
 def norm(vector: Array) -> float:
@@ -74,9 +74,9 @@ def _probed_rows(operator: LinearOperator, scale: Array) -> Array:
         return np.sqrt(total)
     random = np.random.default_rng(0)
     for _ in range(PROBES):
-        # Sizes near 1 keep the variance low; unequal ones keep x1 - x2 from cancelling.
-        probe = random.uniform(-0.5, 0.5, scale.size)
-        total += (operator @ (scale * (probe + np.copysign(0.75, probe)))) ** 2
+        # Sizes near 1 are nearly exact for a lone entry; unequal ones keep a pair from cancelling.
+        jitter = random.uniform(-0.2, 0.2, scale.size)
+        total += (operator @ (scale * (jitter + np.copysign(0.9, jitter)))) ** 2
     return np.sqrt(total / PROBES)
 
 

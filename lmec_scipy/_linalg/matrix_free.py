@@ -13,6 +13,7 @@ import numpy as np
 
 from .krylov import Product, conjugate_gradients, minres
 from .matrices import Array, LowRank, Matrix, Norms, norm
+from .._solver.tune import T
 from .protocol import Derivatives, Scale, ScaledProducts
 
 #: The paper's budget for one run of conjugate gradients, and its tolerances.
@@ -34,12 +35,18 @@ class MatrixFreeBackend(ScaledProducts):
         self._n, self._m = scale.variables.size, scale.rows.size
         self._preconditioner: Matrix | None = None
         self._curvatures: Array | None = None
+        self._columns: Array | None = None
         self._projector: Product | None = None
 
     def factor(self, diagonal: Array, keep: Array | None = None, curved: bool = True) -> bool:
         self._diagonal, self._curved = diagonal, curved
         self._mask = np.ones(diagonal.size) if keep is None else keep.astype(float)
         primal = diagonal[: self._n] + (self._hessian_diagonal() if curved else 0.0)
+        # A variable with little curvature is held by its constraints, as in an augmented Lagrangian.
+        if self._columns is None:
+            rows = Norms(self.derivatives.jacobian).of_columns(1 / self.scale.rows)
+            self._columns = (rows * self.scale.variables) ** 2
+        primal = np.maximum(primal, T.get("om", 0.1) * np.median(primal) * self._columns) if T.get("mx") else primal + T.get("om", 0.1) * np.median(primal) * self._columns
         self._precondition = self._block_inverse(self._mask / np.abs(diagonal), primal, diagonal)
         return True
 
@@ -119,7 +126,7 @@ class MatrixFreeBackend(ScaledProducts):
         # The user's operator inverts J Jᵀ in their units. Match its diagonal to that of J P Jᵀ.
         plain = Norms(self.derivatives.jacobian).of_rows(np.ones(n))
         ratio = (plain**2 * bottom / scale.rows**2)[kept[n:]]
-        sides = kept[n:] * scale.rows * np.median(ratio) ** 0.5
+        sides = kept[n:] * scale.rows * (T.get("th",1)*np.median(ratio)) ** 0.5
         return lambda v: np.concatenate([top * v[:n], sides * (given @ (sides * v[n:]))])
 
 

@@ -137,13 +137,12 @@ class Run:
         model = self._model
         self._acceptance.advance(model, step)
         self._multipliers = model.carried_multipliers(step, point)
-        size = model.scale.variables
+        self._method.scaling.moved(model.point, point, step.length, step.composite or self._rejected)
+        self._rejected, size = False, self._method.scaling.scale.variables
         shortest = SHORTEST_DIFFERENCED if self._problem.differenced else SHORTEST_EXACT
         if step.length > shortest or largest((point.x - self._anchor.x) / size) > shortest:
             self._curvature.update(self._anchor, point, self._multipliers, size)
             self._anchor = point
-        self._method.scaling.moved(model.point, point, step.length, step.composite or self._rejected)
-        self._rejected = False
         self._point = point
         self._iterations += 1
         self._linearise()

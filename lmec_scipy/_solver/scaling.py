@@ -31,7 +31,7 @@ VALUE_SHARE = 1e-6
 #: Equal columns of J_F are the best metric, unless a faint column would free a variable by more.
 MOST_STRETCH = 10.0
 #: A scaled second derivative of the rows above this shrinks its variable, to at least this share.
-SHARP_BEND, LOWEST_CEILING = 20.0, 1e-4
+SHARP_BEND, LOWEST_CEILING = 20.0, 1e-8
 #: The slope against a bound counts this much towards the objective's size.
 BLOCKED_SHARE = 1e-4
 #: Between these lengths a rejected step shows local curvature, and neither noise nor a far wall.
@@ -39,7 +39,7 @@ PROBE_LENGTHS = 1e-5, 0.3
 #: Two measures of a curvature must agree to this share.
 AGREEMENT = 0.2
 #: Below this length, a change of the gradient is mostly noise.
-SHORTEST_SECANT = 1e-6
+SHORTEST_SECANT, SHORTEST_BEND = 1e-6, 1e-10
 
 
 class UnitScaling:
@@ -62,6 +62,7 @@ class UnitScaling:
 class AutomaticScaling:
     def __init__(self, problem: Problem, point: Point, given: Array | None = None) -> None:
         self._problem, self._given = problem, given
+        self._range = self._last_probe = 0.0
         self._least, self._ceiling = np.zeros(point.x.size), np.full(point.x.size, np.inf)
         self._curvature = self._travelled = self._last_bend = 0.0
         variables, rows = self._measure(point, np.ones(point.rows.size))
@@ -77,7 +78,7 @@ class AutomaticScaling:
         self._last_bend = 0.0
         if self._travelled > REMEASURE_AFTER:
             self._ceiling *= T.get("relax", 2.0)
-        bent = labored and length > SHORTEST_SECANT and self._lower_ceiling(old, new)
+        bent = length > SHORTEST_BEND and self._lower_ceiling(old, new, labored)
         if bent or self._travelled > REMEASURE_AFTER:
             self._travelled = 0.0
             fresh = self._measure(new, rows)
@@ -97,22 +98,30 @@ class AutomaticScaling:
             bend = 2 * (trial.cost - point.cost - point.gradient @ change)
             bend /= norm(change / self.scale.variables) ** 2
             # Noise and wrong derivatives also look like curvature, but not the same at two lengths.
-            if abs(bend - self._last_bend) < AGREEMENT * bend:
+            if length < self._last_probe and abs(bend - self._last_bend) < AGREEMENT * bend:
                 self._curvature = max(self._curvature, bend)
                 self._follow_objective(point)
-            self._last_bend = bend
+            self._last_bend, self._last_probe = bend, 0.8 * length
 
-    def _lower_ceiling(self, old: Point, new: Point) -> bool:
-        """Shrink the variables along which the constraints bend far more than they slope."""
-        if self._given is not None or not old.rows.size:
+    def _lower_ceiling(self, old: Point, new: Point, labored: bool) -> bool:
+        """Shrink the variables along which a function bends by far more than its own size."""
+        rows, scalar = labored and old.rows.size, old.residuals is None
+        if self._given is not None or not (rows or scalar):
             return False
-        size = self.scale.variables
-        turn = Norms(new.jacobian - old.jacobian).of_columns(1 / self.scale.rows)
-        bend = turn * size / norm((new.x - old.x) / size)
+        size, turn = self.scale.variables, np.zeros(old.x.size)
+        length = norm((new.x - old.x) / size)
+        if rows and length > SHORTEST_SECANT:
+            turn = Norms(new.jacobian - old.jacobian).of_columns(1 / self.scale.rows)
+        if scalar and T.get("objbend", 30):
+            self._range = max(self._range, abs(old.cost), abs(new.cost))
+            turn = np.maximum(turn, np.abs(new.gradient - old.gradient) / (T.get("objbend", 30) * self._range or np.inf))
+        bend = turn * size / length
         sharp = bend > T.get("sharp", SHARP_BEND)
+        if not sharp.any():
+            return False
         lowered = np.maximum(size / np.sqrt(bend), T.get("lowest", LOWEST_CEILING) * self.typical)
         self._ceiling = np.where(sharp, lowered, self._ceiling)
-        return bool(sharp.any())
+        return True
 
     def restart(self, point: Point) -> None:
         self._curvature = self._travelled = self._last_bend = 0.0
@@ -160,7 +169,7 @@ class AutomaticScaling:
         if point.residual_jacobian is None or point.residuals is None:
             self._columns = None
             slope = np.abs(point.gradient)
-            from_objective = slope / (largest(slope * magnitude) or np.inf)
+            from_objective = slope / (max(largest(slope * magnitude), T.get('fs',1)*abs(point.cost)) or np.inf)
         else:
             self._columns = Norms(point.residual_jacobian).of_columns(np.ones(point.residuals.size))
             terms = (norm(self._columns * magnitude) ** 2 + 2 * point.cost) / magnitude.size
@@ -175,15 +184,15 @@ class AutomaticScaling:
         self._least = np.maximum(self._least, np.minimum(np.maximum(unit, magnitude), 1.0))
         variables = np.minimum(np.maximum(self._least, magnitude), problem.upper - problem.lower)
         self.typical = variables if self._given is None else np.maximum(magnitude, self._given)
-        if T.get("lift", 0.5):
-            variables = np.minimum(np.maximum(variables, np.minimum(_reciprocal(sens) ** T.get("lift", 0.5), 100)), problem.upper - problem.lower)
+        if T.get("lift", 0):
+            variables = np.minimum(np.maximum(variables, (sens < 1) * np.minimum(_reciprocal(sens) ** T.get("lift", 0.5), T.get('liftmax',100))), problem.upper - problem.lower)
         if self._given is not None:
             variables = self._given
         elif self._columns is not None and T.get("more", 1):
             equalised = 1 / np.maximum(
-                from_objective, 1 / (T.get("stretch", MOST_STRETCH) * variables)
+                from_objective, 1 / (T.get("stretch", MOST_STRETCH) * self.typical)
             )
-            variables = np.where(from_objective > 0, np.maximum(equalised, T.get('squeeze', 1e-3) * variables), variables)
+            variables = np.where(from_objective > 0, np.maximum(equalised, T.get('squeeze', 1e-3) * self.typical), variables)
         variables = np.minimum(variables, self._ceiling)
         slopes = norms.of_rows(variables)
         rows = np.where(slopes > 0, np.maximum(slopes, T.get('vs',VIOLATION_SHARE) * gap), earlier_rows)
