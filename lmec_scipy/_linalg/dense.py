@@ -18,6 +18,8 @@ SYMMETRIC_SOLVE = hasattr(lapack, "dsytrs")
 
 
 class DenseBackend:
+    inexact = False
+
     def load(self, derivatives: Derivatives, scale: Scale) -> None:
         m, n = derivatives.jacobian.shape
         matrix = np.zeros((n + m, n + m))

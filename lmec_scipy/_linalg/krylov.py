@@ -62,7 +62,9 @@ def minres(
     for _ in range(RESTARTS):
         if size <= target or limit <= 0:
             break
-        change, used = _minres_cycle(multiply, residual, weighted, precondition, target, limit, negatives)
+        change, used = _minres_cycle(
+            multiply, residual, weighted, precondition, target, limit, negatives
+        )
         if change is None:
             return np.full(rhs.size, np.nan)
         limit -= used
@@ -77,14 +79,21 @@ def minres(
 
 
 def _minres_cycle(
-    multiply: Product, v: Array, z: Array, precondition: Product, target: float, limit: int, negatives: float
+    multiply: Product,
+    v: Array,
+    z: Array,
+    precondition: Product,
+    target: float,
+    limit: int,
+    negatives: float,
 ) -> tuple[Array | None, int]:
     """Paige and Saunders's recurrence: Lanczos on v, with z = M v, and a rolling QR by Givens."""
     x, older_v, direction, older_direction = (np.zeros(v.size) for _ in range(4))
     beta = remaining = float(v @ z) ** 0.5
     cosine = older_cosine = 1.0
     sine = older_sine = scale = 0.0
-    lanczos_pivot, dimension = 1.0, v.size
+    # Once the residual is this small, rounding makes Lanczos find its eigenvalues a second time.
+    lanczos_pivot, trusted = 1.0, EPS**0.25 * beta
     for used in range(1, limit + 1):
         v, z = v / beta, z / beta
         product = multiply(z)
@@ -96,7 +105,7 @@ def _minres_cycle(
         coupling = beta if used > 1 else 0.0
         # The Lanczos matrix has no more negative pivots than the matrix has negative eigenvalues.
         lanczos_pivot = alpha - coupling * coupling / lanczos_pivot or EPS
-        negatives -= lanczos_pivot < 0 and used <= dimension
+        negatives -= lanczos_pivot < 0 and used <= v.size and abs(remaining) > trusted
         if negatives < 0:
             return None, used
         far = older_sine * coupling

@@ -94,7 +94,12 @@ class LowRank:
         return self.diagonal * v + (self.signs * (self.vectors @ v)) @ self.vectors
 
     def __mul__(self, weight: float) -> LowRank:
-        return LowRank(weight * self.diagonal, weight**0.5 * self.vectors, self.signs, self.convex)
+        return LowRank(
+            weight * self.diagonal,
+            weight**0.5 * self.vectors,
+            self.signs,
+            self.convex or not weight,
+        )
 
 
 class RowGroup:

@@ -33,6 +33,7 @@ class MatrixFreeBackend(ScaledProducts):
     def load(self, derivatives: Derivatives, scale: Scale) -> None:
         self.derivatives, self.scale = derivatives, scale
         self._n, self._m = scale.variables.size, scale.rows.size
+        self.inexact = self._n + self._m > SMALL
         self._preconditioner: Matrix | None = None
         self._curvatures: Array | None = None
         self._columns: Array | None = None
@@ -46,7 +47,11 @@ class MatrixFreeBackend(ScaledProducts):
         if self._columns is None:
             rows = Norms(self.derivatives.jacobian).of_columns(1 / self.scale.rows)
             self._columns = (rows * self.scale.variables) ** 2
-        primal = np.maximum(primal, T.get("om", 0.1) * np.median(primal) * self._columns) if T.get("mx") else primal + T.get("om", 0.1) * np.median(primal) * self._columns
+        primal = (
+            np.maximum(primal, T.get("om", 0.1) * np.median(primal) * self._columns)
+            if T.get("mx")
+            else primal + T.get("om", 0.1) * np.median(primal) * self._columns
+        )
         self._precondition = self._block_inverse(self._mask / np.abs(diagonal), primal, diagonal)
         return True
 
@@ -54,7 +59,7 @@ class MatrixFreeBackend(ScaledProducts):
         def multiply(v: Array) -> Array:
             return self._mask * (self.multiply(v, self._curved) + self._diagonal * v)
 
-        if rhs.size <= SMALL:
+        if not self.inexact:
             tolerance = TIGHT
         rhs = np.where(self._mask > 0, rhs, 0.0)
         indefinite = self._curved and any(map(_may_be_indefinite, self.derivatives.curvature))
@@ -126,7 +131,7 @@ class MatrixFreeBackend(ScaledProducts):
         # The user's operator inverts J Jᵀ in their units. Match its diagonal to that of J P Jᵀ.
         plain = Norms(self.derivatives.jacobian).of_rows(np.ones(n))
         ratio = (plain**2 * bottom / scale.rows**2)[kept[n:]]
-        sides = kept[n:] * scale.rows * (T.get("th",1)*np.median(ratio)) ** 0.5
+        sides = kept[n:] * scale.rows * (T.get("th", 1) * np.median(ratio)) ** 0.5
         return lambda v: np.concatenate([top * v[:n], sides * (given @ (sides * v[n:]))])
 
 

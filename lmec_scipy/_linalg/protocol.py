@@ -59,6 +59,9 @@ class Backend(Protocol):
     A `tolerance` bounds a relative residual. Direct methods do better than they are asked.
     """
 
+    #: Whether `solve` stops at its tolerance, and so leaves errors that matter.
+    inexact: bool
+
     def load(self, derivatives: Derivatives, scale: Scale) -> None:
         """Move to a new point."""
 

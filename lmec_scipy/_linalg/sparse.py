@@ -27,6 +27,8 @@ REFINEMENTS = 30
 
 
 class SparseBackend(ScaledProducts):
+    inexact = False
+
     def __init__(self) -> None:
         self._pattern: Pattern | None = None
         self._gauss_newton: GaussNewtonParts | None = None

@@ -61,7 +61,11 @@ class AdaptiveDamping:
         if not step.composite or T.get("kcall"):
             normal = min(normal, T.get("kc", 0.1) * verdict.infeasibility)
         slope = largest(step.reduced_gradient)
-        if quality >= GOOD and slope < T.get("near", NEAR) and model.point.residual_jacobian is not None:
+        if (
+            quality >= GOOD
+            and slope < T.get("near", NEAR)
+            and model.point.residual_jacobian is not None
+        ):
             tangential = min(tangential, slope**2)
         longest = max(damping.longest, T.get("grow", LENGTH_GROWTH) * step.length)
         return Damping(max(tangential, LEAST), max(normal, LEAST), longest)

@@ -22,6 +22,8 @@ from .tune import T
 SHARPEN_AT = 1e-5
 #: Over a shorter step, the change of a derivative is noise: of differences, and of rounding.
 SHORTEST_DIFFERENCED, SHORTEST_EXACT = 1e-6, 1e-13
+#: The factor by which better derivatives lift the limit that rejections put on a step.
+REOPENED = 100.0
 #: The scaled length of the random move that tests whether an infeasible point is only a saddle.
 JOLT = 0.1
 
@@ -137,7 +139,9 @@ class Run:
         model = self._model
         self._acceptance.advance(model, step)
         self._multipliers = model.carried_multipliers(step, point)
-        self._method.scaling.moved(model.point, point, step.length, step.composite or self._rejected)
+        self._method.scaling.moved(
+            model.point, point, step.length, step.composite or self._rejected
+        )
         self._rejected, size = False, self._method.scaling.scale.variables
         shortest = SHORTEST_DIFFERENCED if self._problem.differenced else SHORTEST_EXACT
         if step.length > shortest or largest((point.x - self._anchor.x) / size) > shortest:
@@ -177,7 +181,9 @@ class Run:
         self._point = self._anchor = self._differentiate(self._point) or self._point
         start, now = self._method.damping.start, self._damping
         self._damping = Damping(
-            min(now.tangential, start.tangential), min(now.normal, start.normal), start.longest
+            min(now.tangential, start.tangential),
+            min(now.normal, start.normal),
+            REOPENED * now.longest,
         )
         self._progress = Progress()
         self._linearise()

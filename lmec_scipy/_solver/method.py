@@ -11,7 +11,15 @@ from .._linalg.matrices import Array
 from .._linalg.protocol import Backend
 from .._linalg.sparse import SparseBackend
 from .acceptance import Acceptance
-from .curvature import Curvature, DenseBFGS, DenseSR1, LimitedBFGS, LimitedSR1, NoCurvature, WholeCurvature
+from .curvature import (
+    Curvature,
+    DenseBFGS,
+    DenseSR1,
+    LimitedBFGS,
+    LimitedSR1,
+    NoCurvature,
+    WholeCurvature,
+)
 from .damping import AdaptiveDamping, PaperDamping
 from .paper_steps import PaperSteps
 from .row_curvature import RowCurvature

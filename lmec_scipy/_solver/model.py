@@ -144,7 +144,8 @@ class Model:
         if step.sides is not None:
             pull *= step.sides[: self.n] == 0
         balance, square = -pull.dot(point.gradient * size), pull.dot(pull)
-        if T.get("bal"): balance = norm(pull) * norm(point.gradient * size * (pull != 0))
+        if T.get("bal"):
+            balance = norm(pull) * norm(point.gradient * size * (pull != 0))
         if balance < T.get("carry", 0.5) * square and square > (1e-6 * self.scale.objective) ** 2:
             multipliers *= max(balance, 0.0) / square
         return multipliers

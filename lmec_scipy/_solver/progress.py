@@ -47,7 +47,9 @@ class Progress:
             cost += model.scale.objective * model.multipliers.dot(model.violation)
         cheaper = cost < self._cost - COST_FALL * abs(cost) and not step.restoring
         if cheaper and infeasibility > NEARLY_FEASIBLE and step.composite:
-            cheaper = infeasibility < T.get("far", FAR_FROM_FEASIBLE) and not violation_is_flat(model)
+            cheaper = infeasibility < T.get("far", FAR_FROM_FEASIBLE) and not violation_is_flat(
+                model
+            )
         if closer:
             self._violation = point.violation
         if sharper:

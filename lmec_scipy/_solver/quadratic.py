@@ -22,7 +22,8 @@ from .interior import interior_point
 from .tune import T
 
 #: Guesses that may fail to be better than all before, until the interior-point method takes over.
-PATIENCE = 3
+#: Its systems are very costly to an iterative solver.
+PATIENCE, INEXACT_PATIENCE = 3, 12
 #: A solution this many times the start is dropped: correcting it would lose its digits.
 WILD = 1e2
 #: Limits and signs count as broken beyond this, relative to the solution, and beyond rounding.
@@ -63,7 +64,7 @@ def solve_quadratic(
     if sides is None:
         # Guess that what is on or past a limit stays there.
         sides = (upper <= 0) * 1.0 - (lower >= 0) * (upper > 0)
-    found = _active_set(quadratic, start, sides, T.get("pat", PATIENCE))
+    found = _active_set(quadratic, start, sides, INEXACT_PATIENCE if backend.inexact else PATIENCE)
     if found is not None:
         return found
     inner = interior_point(quadratic, start)

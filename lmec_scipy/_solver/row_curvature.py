@@ -53,7 +53,9 @@ class RowHessians:
             turn = change[group.entries]
             miss = turn - group.multiply(blocks, local)
             for total, entries in (seen, turn), (missed, miss):
-                total += np.bincount(group.columns.ravel(), (entries * weights[group.rows]).ravel(), s.size)
+                total += np.bincount(
+                    group.columns.ravel(), (entries * weights[group.rows]).ravel(), s.size
+                )
             square = np.einsum("ij,ij->j", local, along)
             along *= sound[group.rows] / (square + (SIGNAL * self._error) ** 2)
             miss -= 0.5 * np.einsum("ij,ij->j", miss, local) * along

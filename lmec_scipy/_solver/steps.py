@@ -89,10 +89,12 @@ class DefaultSteps:
                 return None
             allowed = (
                 T.get("rem", JOINT_REMAINDER) * model.infeasibility
-                + T.get("leak", JOINT_LEAK) * step.length
+                + (LOOSEST if model.backend.inexact else JOINT_LEAK) * step.length
             )
             if norm(step.violation) <= allowed + HARD:
-                step.normal_share = norm(model.violation - step.violation) / (norm(step.move) or 1.0)
+                step.normal_share = norm(model.violation - step.violation) / (
+                    norm(step.move) or 1.0
+                )
                 step.composite = False
                 return step
         return self._composite(model, damping)
@@ -144,7 +146,9 @@ class DefaultSteps:
         square = step.move.dot(step.move)
         # A back end that cannot tell the inertia may have found a saddle.
         climbs = step.curvature + damping.tangential * square < 0
-        if not step.length < np.inf or (climbs and norm(step.row_change) ** 2 < TANGENTIAL * square):
+        if not step.length < np.inf or (
+            climbs and norm(step.row_change) ** 2 < TANGENTIAL * square
+        ):
             return None
         return step
 
@@ -158,14 +162,22 @@ class DefaultSteps:
             quadratic = replace(quadratic, linear=quadratic.linear + error)
         elif trial.cost == np.inf and quadratic.limits and _reaches_a_bound(model, step):
             shy = np.where(np.arange(quadratic.linear.size) < n, SHY, 1.0)
-            quadratic = replace(quadratic, limits=(shy * quadratic.limits[0], shy * quadratic.limits[1]))
+            quadratic = replace(
+                quadratic, limits=(shy * quadratic.limits[0], shy * quadratic.limits[1])
+            )
         else:
             return None
-        found = solve_quadratic(quadratic, np.concatenate([step.move, step.multipliers]), step.sides)
+        found = solve_quadratic(
+            quadratic, np.concatenate([step.move, step.multipliers]), step.sides
+        )
         if found is None:
             return None
         move = found[0][:n]
-        return move if 0 < norm(move - step.move) <= T.get("corr", LONGEST_CORRECTION) * norm(step.move) else None
+        return (
+            move
+            if 0 < norm(move - step.move) <= T.get("corr", LONGEST_CORRECTION) * norm(step.move)
+            else None
+        )
 
 
 def _reaches_a_bound(model: Model, step: Step) -> bool:

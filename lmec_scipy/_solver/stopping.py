@@ -91,7 +91,10 @@ class ScaleFreeStopping:
     def ending(self, model: Model, step: Step, optimality: float) -> Status | None:
         point, scale, tolerances = model.point, model.scale, self._tolerances
         if self._endless is None:
-            self._endless = point.cost - ENDLESS * scale.objective, ENDLESS * np.maximum(scale.variables, 1.0)
+            self._endless = (
+                point.cost - ENDLESS * scale.objective,
+                ENDLESS * np.maximum(scale.variables, 1.0),
+            )
         # In a stiff direction a gradient well above `gtol` calls for no step worth taking.
         short = step.length <= tolerances.xtol and step.damping.tangential < LIGHT_DAMPING
         if optimality > max(tolerances.gtol * (USER_UNITS if short else 1.0), ROUNDING):
@@ -100,12 +103,11 @@ class ScaleFreeStopping:
             return None
         if (np.abs(point.violation) > tolerances.ctol + ROUNDING * scale.rows).any():
             return None
-        if step.length <= ROUNDING:
+        if max(optimality, step.length) <= USER_UNITS * ROUNDING:
             return Status.SUCCESS
         if _slope_in_user_units(model, step) > USER_UNITS * tolerances.gtol:
             return None
-        exact = max(optimality, step.length) <= USER_UNITS * ROUNDING
-        return Status.SUCCESS if exact or self._settled(model, step) else None
+        return Status.SUCCESS if self._settled(model, step) else None
 
     def _settled(self, model: Model, step: Step) -> bool:
         """Whether the next step, were it not damped, would still promise nothing."""
@@ -140,7 +142,9 @@ class ScaleFreeStopping:
         point, scale, tolerances = model.point, model.scale, self._tolerances
         if not self.feasible(model, point.violation):
             return _failure(model, feasible=False), step
-        excused = USER_UNITS * tolerances.ctol + ROUNDINGS * scale.rows + model.problem.noise(point)[1]
+        excused = (
+            USER_UNITS * tolerances.ctol + ROUNDINGS * scale.rows + model.problem.noise(point)[1]
+        )
         if (np.abs(point.violation) > excused).any():
             return Status.STALLED, step
         # The step's multipliers hold its damping, and lag where the true ones are unbounded.
