@@ -150,6 +150,7 @@ def _trust_region_step(model: Model, radius: float) -> Step:
         predicted_tangential=-tangential @ (reduced + 0.5 * hessian_times(tangential)),
         predicted_lagrangian=-(slope @ move + 0.5 * curvature),
         reduced_gradient=reduced,
+        slope=float(np.abs(reduced).max()),
     )
 
 

@@ -91,7 +91,7 @@ def default_step_checks(model: Model, step: Step) -> Iterator[Check]:
         excess = np.maximum(model.limits[0][:n] - move, move - model.limits[1][:n]).max()
         yield Check("within_bounds", Sides(excess, 0.0), unit * step.length)
     if not step.composite:
-        allowed = steps.JOINT_REMAINDER * model.infeasibility + steps.JOINT_LEAK * step.length
+        allowed = steps.joint_allowance(model, step)
         left = norm(model.violation_after(product[n:]))
         yield Check("joint_share", Sides(left, allowed), steps.HARD + unit * allowed)
     if step.restoring:

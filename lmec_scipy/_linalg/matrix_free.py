@@ -13,7 +13,6 @@ import numpy as np
 
 from .krylov import Product, conjugate_gradients, minres
 from .matrices import Array, LowRank, Matrix, Norms, norm
-from .._solver.tune import T
 from .protocol import Derivatives, Scale, ScaledProducts
 
 #: The paper's budget for one run of conjugate gradients, and its tolerances.
@@ -23,6 +22,8 @@ MINRES_ITERATIONS = 5000
 #: Below this many unknowns products are so cheap that an accurate solve saves time.
 SMALL = 200
 TIGHT = 1e-11
+#: The weight of JᵀJ's diagonal in P⁻¹, relative to the usual curvature.
+HOLD = 0.1
 
 
 class MatrixFreeBackend(ScaledProducts):
@@ -47,11 +48,7 @@ class MatrixFreeBackend(ScaledProducts):
         if self._columns is None:
             rows = Norms(self.derivatives.jacobian).of_columns(1 / self.scale.rows)
             self._columns = (rows * self.scale.variables) ** 2
-        primal = (
-            np.maximum(primal, T.get("om", 0.1) * np.median(primal) * self._columns)
-            if T.get("mx")
-            else primal + T.get("om", 0.1) * np.median(primal) * self._columns
-        )
+        primal = primal + HOLD * np.median(primal) * self._columns
         self._precondition = self._block_inverse(self._mask / np.abs(diagonal), primal, diagonal)
         return True
 
@@ -131,7 +128,7 @@ class MatrixFreeBackend(ScaledProducts):
         # The user's operator inverts J Jᵀ in their units. Match its diagonal to that of J P Jᵀ.
         plain = Norms(self.derivatives.jacobian).of_rows(np.ones(n))
         ratio = (plain**2 * bottom / scale.rows**2)[kept[n:]]
-        sides = kept[n:] * scale.rows * (T.get("th", 1) * np.median(ratio)) ** 0.5
+        sides = kept[n:] * scale.rows * np.median(ratio) ** 0.5
         return lambda v: np.concatenate([top * v[:n], sides * (given @ (sides * v[n:]))])
 
 

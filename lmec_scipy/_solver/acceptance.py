@@ -17,18 +17,21 @@ import numpy as np
 from .._linalg.matrices import ROUNDINGS, Array, norm
 from .model import Model, Step
 from .standard_form import Values
-from .tune import T
 
 #: The paper's constants: ν, ρ₁, ρ₂, α, β and ξ.
 MEMORY = 5
 RHO_1 = RHO_2 = 1e-2
 ALPHA = BETA = 0.1
 XI = 0.75
+#: The paper's a₀ is at most this share of the first violation, or of 1.
+FIRST_BOUND = 0.1
 
 #: How much more rounding a sum of many terms may have.
 LONG_SUM = 20
 #: The default lets the Lagrangian rise by at most this many predicted decreases.
 MOST_RISE = 3.0
+#: Nor may a step towards feasibility raise it by this many times what the model expects.
+RUIN = 100.0
 
 
 @dataclass(slots=True)
@@ -101,9 +104,8 @@ class Acceptance:
         fall = 0.5 * model.infeasibility**2 - after
         floor = 0.5 * row_noise**2
         quality = (fall + floor) / (step.predicted_violation + floor or np.inf)
-        if not (self._literal or step.restoring) and actual + cost_noise < -T.get("blow", 10) * (
-            abs(step.predicted_lagrangian) + step.length**2 + step.length
-        ):
+        ruin = RUIN * (abs(step.predicted_lagrangian) + step.length * (1 + step.length))
+        if actual + cost_noise < -ruin and not (self._literal or step.restoring):
             accepted, quality = False, -np.inf
         return Verdict(accepted, quality, infeasibility, level, relaxed)
 
@@ -121,13 +123,11 @@ class Acceptance:
             self._squares.clear()
             self._squares.extend(norm(past / rows) ** 2 for past in self._violations)
         reduced = norm(step.reduced_gradient)
-        if not self._literal and T.get("ghat", 1):
+        if not self._literal:
             # In a flat valley the gradient is small while the steps, and their errors, are not.
             reduced = max(reduced, norm(step.move))
         if not self._first_bound:
-            self._first_bound = min(
-                T.get("a0", 0.1) * max(1.0, infeasibility), reduced + infeasibility
-            )
+            self._first_bound = min(FIRST_BOUND * max(1.0, infeasibility), reduced + infeasibility)
         bound = self._first_bound / (self._k + 1) ** 0.5
         mean = (infeasibility**2 + sum(self._squares)) / (1 + len(self._squares))
         level, advances = relaxed_level(infeasibility, reduced, bound, mean)
@@ -138,11 +138,7 @@ class Acceptance:
         past = self._lagrangians
         excess = sum(past) / model.scale.objective - len(past) * _lagrangian(model, step)
         allowance = max(excess / (1 + len(past)), 0.0)
-        return (
-            allowance
-            if self._literal
-            else min(allowance, T.get("rise", MOST_RISE) * step.predicted_lagrangian)
-        )
+        return allowance if self._literal else min(allowance, MOST_RISE * step.predicted_lagrangian)
 
 
 def _lagrangian(model: Model, step: Step) -> float:

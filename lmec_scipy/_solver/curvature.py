@@ -15,12 +15,13 @@ import numpy as np
 
 from .._linalg.matrices import Array, LowRank, Matrix, norm
 from .standard_form import Point, Problem
-from .tune import T
 
 #: A rank-one update is skipped when its denominator is this small beside its factors.
 SR1_ANGLE = 1e-6
 #: Vectors whose cosine is above this count as parallel.
 PARALLEL = 0.95
+#: One step shrinks a BFGS matrix by at most this factor.
+MOST_SHRINK = 0.5
 #: Powell's damping: an update keeps at least this share of the curvature along s.
 LEAST_KEPT = 0.2
 
@@ -81,11 +82,11 @@ class DenseSR1:
     def update(self, s: Array, q: Array, size: Array) -> None:
         product = self._matrix.dot(s)
         # S is used only while it predicts q better than zero does.
-        self._useful = norm((q - product) * size) < T.get("use", 1.0) * norm(q * size)
+        self._useful = norm((q - product) * size) < norm(q * size)
         shrink = _shrinkage(s, q, product)
         self._matrix *= shrink
         miss = q - shrink * product
-        if abs(_cosine(s, miss, size)) > T.get("angle", SR1_ANGLE):
+        if abs(_cosine(s, miss, size)) > SR1_ANGLE:
             self._matrix += miss[:, None] * (miss / s.dot(miss))
 
     def terms(self) -> list[Matrix]:
@@ -107,9 +108,9 @@ class DenseBFGS:
         if not expected > 0:
             self._matrix = None
             return
-        if seen < expected and T.get("self", 1):
+        if seen < expected:
             # BFGS is slow to unlearn curvature that is too large.
-            shrink = max(max(seen, 0.0) / expected, T.get("selfmin", 0.5))
+            shrink = max(max(seen, 0.0) / expected, MOST_SHRINK)
             self._matrix *= shrink
             product, expected = shrink * product, shrink * expected
         q = _damped(q, product, seen, expected)
@@ -139,7 +140,7 @@ class LimitedSR1:
             # A miss that follows the step, as on a sphere, holds in every direction.
             more = s @ miss / norm(s / size) ** 2 / size**2
             diagonal, miss = diagonal + more, miss - more * s
-        if abs(_cosine(s, miss, size)) > T.get("langle", SR1_ANGLE):
+        if abs(_cosine(s, miss, size)) > SR1_ANGLE:
             vectors = np.vstack([vectors, miss / abs(s @ miss) ** 0.5])
             signs = np.append(signs, np.sign(s @ miss))
             vectors, signs = _largest_part(vectors, signs, size, len(term.signs))

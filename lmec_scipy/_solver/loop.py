@@ -16,7 +16,6 @@ from .model import Damping, Model, Step
 from .progress import Best, Progress
 from .standard_form import Point, Problem, Values
 from .status import Status
-from .tune import T
 
 #: Below this optimality, forward differences are too coarse to go on with.
 SHARPEN_AT = 1e-5
@@ -109,16 +108,12 @@ class Run:
         model, method = self._model, self._method
         trial = first = self._problem.evaluate(model.destination(step.move))
         verdict = self._acceptance.judge(model, step, trial)
-        if not verdict.accepted and self._problem.affordable() and T.get("soc", 1):
+        if not verdict.accepted and self._problem.affordable():
             corrected = method.steps.correction(model, step, trial)
             if corrected is not None:
                 trial = self._problem.evaluate(model.destination(corrected))
                 second = self._acceptance.judge(model, step, trial)
                 verdict = second if second.accepted else verdict
-        if T.get("trace"):
-            print(
-                f"{self._iterations:3} f={model.point.cost:.8e} C={model.infeasibility:.1e} opt={self._optimality:.1e} s={step.length:.1e} g={step.damping.tangential:.0e} gc={step.damping.normal:.0e} y={np.abs(step.multipliers).max(initial=0):.0e} sig={model.scale.objective:.0e} {'CJ'[not step.composite]} {'hf'[verdict.relaxed_lagrangian is not None]} pl={step.predicted_lagrangian:.1e} C+={verdict.infeasibility:.1e} q={verdict.quality:.2f} {'ok' if verdict.accepted else 'REJ'} {'soc' if trial is not first else ''}"
-            )
         if self._watch.inspect is not None:
             self._watch.inspect(model, step, verdict)
         point = self._differentiate(trial) if verdict.accepted else None
@@ -198,8 +193,6 @@ class Run:
         ):
             return False
         self._restarts += 1
-        if T.get("trace"):
-            print("restart", status)
         if status is Status.INFEASIBLE:
             jolt = np.random.default_rng(self._restarts).uniform(-JOLT, JOLT, self._model.n)
             values = self._problem.evaluate(self._model.destination(jolt))
@@ -210,7 +203,7 @@ class Run:
         self._acceptance, self._curvature = self._method.acceptance(), self._method.curvature()
         self._progress, self._damping = Progress(), self._method.damping.start
         self._multipliers = np.zeros(self._multipliers.size)
-        self._method.steps.restart(restore=T.get("restore", 1))
+        self._method.steps.restart()
         self._method.scaling.restart(self._point)
         self._anchor = self._point
         self._linearise()

@@ -27,7 +27,6 @@ from .scaling import AutomaticScaling, UnitScaling
 from .standard_form import Point, Problem
 from .steps import DefaultSteps
 from .stopping import PaperStopping, ScaleFreeStopping, Tolerances
-from .tune import T
 
 #: Up to this many variables, a full secant matrix costs a sparse factorisation little.
 FULL_SECANT = 300
@@ -80,10 +79,8 @@ def default_method(
 
 def _curvature(problem: Problem, backend: Backend, convex: bool) -> Curvature:
     n, sparse = problem.lower.size, isinstance(backend, SparseBackend)
-    if T.get("gn"):
-        return NoCurvature()
     if isinstance(backend, DenseBackend) or (sparse and convex and n <= FULL_SECANT):
-        return WholeCurvature(problem, DenseBFGS() if convex and not T.get("sr1") else DenseSR1(n))
-    memory = T.get("mem", LONG_MEMORY if n <= FULL_SECANT else SHORT_MEMORY)
+        return WholeCurvature(problem, DenseBFGS() if convex else DenseSR1(n))
+    memory = LONG_MEMORY if n <= FULL_SECANT else SHORT_MEMORY
     limited = LimitedBFGS(memory) if convex else LimitedSR1(n, memory)
     return RowCurvature(problem, limited) if sparse else WholeCurvature(problem, limited)

@@ -9,10 +9,11 @@ import numpy as np
 from .._linalg.matrices import Array, Matrix, norm
 from .._linalg.protocol import Backend, Derivatives, Scale
 from .standard_form import Point, Problem
-from .tune import T
 
 #: The room kept inside a guarded inequality, for the rounding of a step.
 GUARD_MARGIN = 1e-11
+#: A scaled Jᵀy below this is rounding, and says nothing of the size of y.
+FAINT_PULL = 1e-6
 
 
 @dataclass(slots=True)
@@ -56,6 +57,8 @@ class Step:
     predicted_lagrangian: float
     #: The paper's ĝ; in the default, the Lagrangian's gradient less what bounds hold.
     reduced_gradient: Array
+    #: Its infinity norm.
+    slope: float
     #: For each variable and then each row: -1 or 1 if the step ends on its lower or upper limit.
     sides: Array | None = None
     parts: Parts | None = None
@@ -78,7 +81,7 @@ class Model:
     ) -> None:
         self.problem, self.point, self.scale, self.backend = problem, point, scale, backend
         self.n = point.x.size
-        self._curvature, self._weight = curvature, 1.0
+        self._curvature = curvature
         self._load(curvature)
         self.gradient = point.gradient * scale.variables / scale.objective
         self.multipliers = multipliers * scale.rows / scale.objective
@@ -101,12 +104,13 @@ class Model:
         derivatives = Derivatives(point.x, point.jacobian, point.residual_jacobian, curvature)
         self.backend.load(derivatives, self.scale)
 
-    def weaken_curvature(self) -> bool:
-        """Move towards Gauss-Newton's model, which is convex; False if this is it, or there is none."""
-        if self.point.residual_jacobian is None or not (self._curvature and self._weight):
+    def drop_curvature(self) -> bool:
+        """Fall back on Gauss-Newton, which is convex; False if that is done or impossible."""
+        if self.point.residual_jacobian is None or not self._curvature:
             return False
-        self._weight = T.get("half", 0.0) if self._weight == 1.0 else 0.0
-        self._load([term * self._weight for term in self._curvature])
+        # Zeros, so that a sparse pattern stays as it is.
+        self._load([term * 0.0 for term in self._curvature])
+        self._curvature = []
         return True
 
     def destination(self, move: Array) -> Array:
@@ -144,9 +148,7 @@ class Model:
         if step.sides is not None:
             pull *= step.sides[: self.n] == 0
         balance, square = -pull.dot(point.gradient * size), pull.dot(pull)
-        if T.get("bal"):
-            balance = norm(pull) * norm(point.gradient * size * (pull != 0))
-        if balance < T.get("carry", 0.5) * square and square > (1e-6 * self.scale.objective) ** 2:
+        if balance < 0.5 * square and square > (FAINT_PULL * self.scale.objective) ** 2:
             multipliers *= max(balance, 0.0) / square
         return multipliers
 

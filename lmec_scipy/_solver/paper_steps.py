@@ -127,12 +127,13 @@ def paper_step(model: Model, damping: Damping) -> Step | None:
         predicted_tangential=float(tangential),
         predicted_lagrangian=along_normal + tangential + leak,
         reduced_gradient=parts.reduced_gradient,
+        slope=largest(parts.reduced_gradient),
         parts=parts,
     )
 
 
 class PaperSteps:
-    def restart(self, restore: bool) -> None:
+    def restart(self) -> None:
         pass
 
     def propose(self, model: Model, damping: Damping) -> Step | None:

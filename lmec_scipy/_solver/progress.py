@@ -8,7 +8,6 @@ from .._linalg.matrices import EPS, Array, norm
 from .model import Model, Step
 from .standard_form import Point
 from .stopping import STALLED_OPTIMALITY, violation_is_flat
-from .tune import T
 
 #: Iterations without progress that make a stall: in general, and where only noise is left.
 PATIENCE, PATIENCE_IN_NOISE = 15, 3
@@ -39,17 +38,15 @@ class Progress:
         self._point = point
         error, infeasibility = max(optimality, model.infeasibility), model.infeasibility
         least = np.inf if self._violation is None else norm(self._violation / model.scale.rows)
-        fall = RESTORING_FALL if step.restoring else T.get("vfall", VIOLATION_FALL)
-        closer = infeasibility < (1 - fall) * least and least > T.get("nf", NEARLY_FEASIBLE)
+        fall = RESTORING_FALL if step.restoring else VIOLATION_FALL
+        closer = infeasibility < (1 - fall) * least and least > NEARLY_FEASIBLE
         sharper = error < (1 - OPTIMALITY_FALL) * self._error
         cost = point.cost
         if infeasibility > NEARLY_FEASIBLE:
             cost += model.scale.objective * model.multipliers.dot(model.violation)
         cheaper = cost < self._cost - COST_FALL * abs(cost) and not step.restoring
         if cheaper and infeasibility > NEARLY_FEASIBLE and step.composite:
-            cheaper = infeasibility < T.get("far", FAR_FROM_FEASIBLE) and not violation_is_flat(
-                model
-            )
+            cheaper = infeasibility < FAR_FROM_FEASIBLE and not violation_is_flat(model)
         if closer:
             self._violation = point.violation
         if sharper:

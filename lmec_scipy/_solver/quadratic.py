@@ -19,7 +19,6 @@ import numpy as np
 from .._linalg.matrices import Array, largest
 from .._linalg.protocol import Backend
 from .interior import interior_point
-from .tune import T
 
 #: Guesses that may fail to be better than all before, until the interior-point method takes over.
 #: Its systems are very costly to an iterative solver.

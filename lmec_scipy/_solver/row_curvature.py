@@ -14,7 +14,6 @@ import scipy.sparse as sp
 from .._linalg.matrices import Array, Matrix, RowBlocks, RowGroup, group_rows, norm
 from .curvature import Secant, objective_turn
 from .standard_form import Point, Problem
-from .tune import T
 
 #: Rows with more changing entries than this get no block: it would cost their square.
 LONGEST_ROW = 12
@@ -61,7 +60,7 @@ class RowHessians:
             miss -= 0.5 * np.einsum("ij,ij->j", miss, local) * along
             for block, a, b in zip(blocks, group.first, group.second, strict=True):
                 block += miss[a] * along[b] + miss[b] * along[a]
-        self._useful = norm(missed * size) < T.get("ruse", 1.0) * norm(seen * size)
+        self._useful = norm(missed * size) < norm(seen * size)
         self._wanted |= self._useful
         if not self._long.size:
             return 0.0

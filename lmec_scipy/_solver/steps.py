@@ -21,12 +21,11 @@ from .damping import shortened, stiffened
 from .model import Damping, Model, Step
 from .quadratic import Quadratic, solve_quadratic
 from .standard_form import Values
-from .tune import T
 
 #: The δ of a row that is meant exactly. It keeps redundant rows from making the system singular.
 HARD = 1e-13
 #: A joint step may leave this share of the violation, or this much for each unit of its length.
-JOINT_REMAINDER, JOINT_LEAK = 0.5, 1e-6
+JOINT_REMAINDER, JOINT_LEAK = 0.8, 1e-6
 #: Beyond this normal damping a joint step cannot pass, and is not tried.
 JOINT_DAMPING = 1.0
 #: A step with ‖J s‖² below this share of ‖s‖² runs along the constraints.
@@ -51,9 +50,9 @@ class DefaultSteps:
         self._tolerance = LOOSEST
         self._restoring = False
 
-    def restart(self, restore: bool) -> None:
-        """Forget the active limits. To `restore` is to take normal steps alone until feasible."""
-        self._sides, self._restoring = None, restore
+    def restart(self) -> None:
+        """Forget the active limits, and take normal steps alone until feasible."""
+        self._sides, self._restoring = None, True
 
     def propose(self, model: Model, damping: Damping) -> Step | None:
         self._restoring = self._restoring and model.infeasibility > RESTORED
@@ -61,14 +60,12 @@ class DefaultSteps:
         for _ in range(ATTEMPTS):
             step = make(model, damping)
             if step is None:
-                if damping.tangential < T.get("weak", 0.0) or not model.weaken_curvature():
+                if not model.drop_curvature():
                     damping = stiffened(damping)
                 continue
             self._sides = step.sides
             if step.length <= damping.longest:
-                self._tolerance = min(
-                    T.get("loose", LOOSEST), max(T.get("tight", TIGHTEST), step.length)
-                )
+                self._tolerance = min(LOOSEST, max(TIGHTEST, step.length))
                 return step
             damping = shortened(model, step, max(0.5 * damping.longest / step.length, 1e-3))
         return None
@@ -82,16 +79,12 @@ class DefaultSteps:
         return step if step.length < np.inf else None
 
     def _joint_or_composite(self, model: Model, damping: Damping) -> Step | None:
-        if damping.normal < JOINT_DAMPING and T.get("joint", 1):
+        if damping.normal < JOINT_DAMPING:
             softness = max(damping.normal / (1 + damping.tangential), HARD)
             step = self._solve(model, damping, softness, model.limits, model.violation)
             if step is None:
                 return None
-            allowed = (
-                T.get("rem", JOINT_REMAINDER) * model.infeasibility
-                + (LOOSEST if model.backend.inexact else JOINT_LEAK) * step.length
-            )
-            if norm(step.violation) <= allowed + HARD:
+            if norm(step.violation) <= joint_allowance(model, step):
                 step.normal_share = norm(model.violation - step.violation) / (
                     norm(step.move) or 1.0
                 )
@@ -173,11 +166,13 @@ class DefaultSteps:
         if found is None:
             return None
         move = found[0][:n]
-        return (
-            move
-            if 0 < norm(move - step.move) <= T.get("corr", LONGEST_CORRECTION) * norm(step.move)
-            else None
-        )
+        return move if 0 < norm(move - step.move) <= LONGEST_CORRECTION * norm(step.move) else None
+
+
+def joint_allowance(model: Model, step: Step) -> float:
+    """The linearised violation that a joint step may leave."""
+    leak = LOOSEST if model.backend.inexact else JOINT_LEAK
+    return JOINT_REMAINDER * model.infeasibility + leak * step.length + HARD
 
 
 def _reaches_a_bound(model: Model, step: Step) -> bool:
@@ -193,7 +188,7 @@ def _model_error(model: Model, step: Step, trial: Values) -> Array | None:
         missed += guarded * GUARD_OVERSHOOT * np.abs(missed) * np.sign(trial.violation)
     elif trial.cost == np.inf:
         return None
-    elif fit is not None and T.get("geo", 1):
+    elif fit is not None:
         assert trial.residuals is not None
         bend = trial.residuals - point.residuals - fit @ (trial.x - point.x)
         bias = (fit.T @ bend) * scale.variables / scale.objective
@@ -247,8 +242,9 @@ def _assess(model: Model, damping: Damping, stacked: Array, sides: Array | None)
     removed = model.violation - left
     decrease = -float(model.gradient.dot(move)) - 0.5 * curvature
     lagrangian = decrease + float(multipliers.dot(removed))
+    # The last multipliers lack this step's normal force, so they isolate its tangential gain.
     old = decrease + float(model.multipliers.dot(removed))
-    mode = T.get("switch", 0)
+    reduced = model.unblocked(model.gradient + backend.transpose_times(multipliers))
     return Step(
         move=move,
         length=length,
@@ -258,13 +254,9 @@ def _assess(model: Model, damping: Damping, stacked: Array, sides: Array | None)
         violation=left,
         curvature=curvature,
         predicted_violation=max(0.5 * float(removed.dot(model.violation + left)), 0.0),
-        predicted_tangential=[
-            min(old, lagrangian),
-            lagrangian,
-            min(decrease, lagrangian),
-            min(max(decrease, old), lagrangian),
-        ][mode],
+        predicted_tangential=min(old, lagrangian),
         predicted_lagrangian=lagrangian,
-        reduced_gradient=model.unblocked(model.gradient + backend.transpose_times(multipliers)),
+        reduced_gradient=reduced,
+        slope=largest(reduced),
         sides=sides,
     )

@@ -16,7 +16,6 @@ from .model import Model, Step
 from .standard_form import Point
 from .status import Status
 from .steps import projected_gradient
-from .tune import T
 
 #: Rounding keeps a scaled violation or gradient from going much below this.
 ROUNDING = 8 * EPS
@@ -76,7 +75,7 @@ class ScaleFreeStopping:
 
     def optimality(self, model: Model, step: Step) -> float:
         """The largest entry of the Lagrangian's gradient, or of multiplier times slack."""
-        measure = largest(step.reduced_gradient)
+        measure = step.slope
         if model.limits is not None and step.multipliers.size:
             lower, upper = model.limits[0][model.n :], model.limits[1][model.n :]
             room = np.maximum(np.where(step.multipliers > 0, upper, -lower), 0.0)

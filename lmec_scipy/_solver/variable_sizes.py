@@ -13,7 +13,6 @@ import numpy as np
 from .._linalg.matrices import Array, Norms, largest, norm
 from .._linalg.protocol import Scale
 from .standard_form import Point, Problem
-from .tune import T
 
 #: A slope may vanish by accident, so one measurement raises a small unit by at most this factor.
 UNIT_GROWTH = 3.0
@@ -49,7 +48,7 @@ class VariableSizes:
         unit = 1 / np.maximum(np.where(lesser > 0, lesser, by_rows + by_objective), 1.0)
         if self._unit is not None:
             # A variable on its way to zero has not changed its unit.
-            unit = np.maximum(np.minimum(unit, T.get("most", UNIT_GROWTH) * self._unit), self._unit)
+            unit = np.maximum(np.minimum(unit, UNIT_GROWTH * self._unit), self._unit)
         self._unit = np.maximum(unit, np.minimum(magnitude, 1.0))
         if self._given is not None:
             self.typical = np.maximum(magnitude, self._given)
