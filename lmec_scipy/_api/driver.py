@@ -21,9 +21,10 @@ from .._problem.functions import Call, Differencing
 from .._problem.objective import Objective, checked_hessian
 from .._problem.problem import UserProblem
 from .._problem.variables import Variables
-from .._solver.loop import Iterate, Run, Watch
+from .._solver.loop import Run, Start, Watch
 from .._solver.method import Method, default_method, paper_method
 from .._solver.model import Damping
+from .._solver.progress import Iterate
 from .._solver.status import Status
 from .inspection import Inspector
 from .options import Options
@@ -39,6 +40,7 @@ class Outcome:
     problem: UserProblem
     iterate: Iterate
     history: dict[str, Array]
+    curvature: dict[str, Array]
     seconds: float
 
 
@@ -77,12 +79,12 @@ def solve(
                 method = _method(problem, _backend(problem, make), options, x_scale)
                 inspect = Inspector(_backend(problem, make)) if options.check_conditions else None
                 watch = Watch(options.maxiter, began + options.max_time, observe, inspect)
-                start = _warm_start(options.warm_start, problem, method)
-                status, iterate = Run(problem, method, watch, problem.start, *start).solve()
+                run = Run(problem, method, watch, _start(options.warm_start, problem, method))
+                (status, iterate), curvature = run.solve(), run.curvature.memory()
             else:
-                status, iterate = _all_fixed(problem, options)
+                (status, iterate), curvature = _all_fixed(problem, options), {}
                 observe(iterate)
-    return Outcome(status, problem, iterate, history.columns(), monotonic() - began)
+    return Outcome(status, problem, iterate, history.columns(), curvature, monotonic() - began)
 
 
 @contextmanager
@@ -133,11 +135,11 @@ def _method(
     return paper_method(problem.start, backend, options.tolerances)
 
 
-def _warm_start(earlier: Any, problem: UserProblem, method: Method) -> tuple[Array, Damping]:
-    """The first multipliers and damping."""
+def _start(earlier: Any, problem: UserProblem, method: Method) -> Start:
+    """A cold start, or a warm one from an earlier result."""
     rows, damping = problem.row_lower.size, method.damping.start
     if earlier is None:
-        return np.zeros(rows), damping
+        return Start(problem.start, np.zeros(rows), damping, {})
     blocks = earlier["v"][: len(problem.constraints)]
     if [len(block) for block in blocks] != [s.stop - s.start for s in problem.slices]:
         raise ValueError("`warm_start` comes from a problem with other constraints; leave it out.")
@@ -145,7 +147,8 @@ def _warm_start(earlier: Any, problem: UserProblem, method: Method) -> tuple[Arr
     tangential = min(history["gamma"][-1], damping.tangential)
     normal = min(history["gamma_normal"][-1], damping.normal)
     multipliers = np.nan_to_num(np.concatenate([np.empty(0), *blocks]))
-    return multipliers, replace(damping, tangential=tangential, normal=normal)
+    damping = replace(damping, tangential=tangential, normal=normal)
+    return Start(problem.start, multipliers, damping, earlier.get("curvature", {}))
 
 
 def _all_fixed(problem: UserProblem, options: Options) -> tuple[Status, Iterate]:

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._linalg.matrices import Array, Matrix, Norms, to_dense
 from .._problem.problem import UserProblem
-from .._solver.loop import Iterate
+from .._solver.progress import Iterate
 from .._solver.status import Status
 from .covariance import DENSE_ENTRIES, MANY, Covariance, Limits, Linearisation
 from .driver import Outcome

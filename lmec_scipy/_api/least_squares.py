@@ -19,7 +19,7 @@ from .._problem.functions import SCHEMES
 from .._problem.objective import SumOfSquares
 from .._problem.problem import UserProblem
 from .._problem.variables import Variables
-from .._solver.loop import Iterate
+from .._solver.progress import Iterate
 from .driver import Observer, solve
 from .fit_bounds import parse_bounds
 from .fit_problem import FitProblem, RobustProblem

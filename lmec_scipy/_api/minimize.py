@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._problem.problem import UserProblem
-from .._solver.loop import Iterate
+from .._solver.progress import Iterate
 from .driver import Observer, solve
 from .options import parse_options
 from .report import print_summary
@@ -60,7 +60,7 @@ class Lmec:
         ``x_scale``
             The size of each variable; found automatically by default.
         ``warm_start``
-            An earlier result, whose multipliers and damping start this run.
+            An earlier result, whose multipliers, damping and learned curvature start this run.
         ``check_conditions``
             Verify the method's inequalities at every step, and raise on a breach.
         ``disp``, ``verbose``

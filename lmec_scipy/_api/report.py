@@ -9,7 +9,7 @@ import numpy as np
 
 from .._linalg.matrices import Array, largest
 from .._problem.problem import UserProblem
-from .._solver.loop import Iterate
+from .._solver.progress import Iterate
 from .._solver.status import Status
 from .options import Options
 

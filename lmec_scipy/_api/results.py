@@ -7,7 +7,7 @@ from scipy.optimize import OptimizeResult
 
 from .._linalg.matrices import Array, largest
 from .._problem.problem import UserProblem
-from .._solver.loop import Iterate
+from .._solver.progress import Iterate
 from .._solver.status import Status
 from .driver import Outcome
 from .report import MESSAGES
@@ -64,6 +64,7 @@ def result_of(outcome: Outcome) -> OptimizeResult:
         message=MESSAGES[outcome.status],
         execution_time=outcome.seconds,
         history=outcome.history,
+        curvature=outcome.curvature,
     )
     return result
 

@@ -20,22 +20,24 @@ SYMMETRIC_SOLVE = hasattr(lapack, "dsytrs")
 class DenseBackend:
     inexact = False
 
+    def __init__(self) -> None:
+        self._scale: Scale | None = None
+
     def load(self, derivatives: Derivatives, scale: Scale) -> None:
         m, n = derivatives.jacobian.shape
-        matrix = np.zeros((n + m, n + m))
-        hessian = matrix[:n, :n]
-        fit = derivatives.residual_jacobian
-        if fit is not None:
-            if not isinstance(fit, np.ndarray) and not sp.issparse(fit):
-                fit = to_dense(fit)
-            hessian += to_dense(fit.T @ fit)
+        matrix, fit = np.zeros((n + m, n + m)), derivatives.residual_jacobian
+        if fit is None:
+            hessian = np.zeros((n, n))
+        else:
+            fit = fit if isinstance(fit, np.ndarray) or sp.issparse(fit) else to_dense(fit)
+            hessian = to_dense(fit.T.dot(fit))
         for term in derivatives.curvature:
             hessian += to_dense(term)
-        if m:
-            matrix[n:, :n] = to_dense(derivatives.jacobian)
-            matrix[:n, n:] = matrix[n:, :n].T
-        matrix *= scale.stacked
-        matrix *= scale.stacked[:, None]
+        jacobian = to_dense(derivatives.jacobian)
+        matrix[:n, :n], matrix[n:, :n], matrix[:n, n:] = hessian, jacobian, jacobian.T
+        if scale is not self._scale:
+            self._scale, self._entry_scale = scale, scale.stacked[:, None] * scale.stacked
+        matrix *= self._entry_scale
         self._n, self._matrix, self._jacobian = n, matrix, matrix[n:, :n]
         self._svd: tuple[Array, Array, Array] | None = None
 

@@ -13,6 +13,8 @@ Product = Callable[[Array], Array]
 
 #: Rounding lets MINRES's own residual drift from the true one; a restart closes the gap.
 RESTARTS = 4
+#: Vectors up to this long are kept orthogonal, so that MINRES ends within their length.
+SHORT = 200
 #: The relative residual that rounding leaves in a product with a matrix of norm near 1.
 ROUNDED = 16 * EPS
 
@@ -94,18 +96,24 @@ def _minres_cycle(
     sine = older_sine = scale = 0.0
     # Once the residual is this small, rounding makes Lanczos find its eigenvalues a second time.
     lanczos_pivot, trusted = 1.0, EPS**0.25 * beta
+    if v.size <= SHORT:
+        limit = min(limit, v.size)
+        basis, weighted = np.empty((2, limit, v.size))
     for used in range(1, limit + 1):
         v, z = v / beta, z / beta
         product = multiply(z)
         alpha = float(product @ z)
         next_v = product - alpha * v - beta * older_v
+        if v.size <= SHORT:
+            basis[used - 1], weighted[used - 1] = v, z
+            next_v -= (weighted[:used] @ next_v) @ basis[:used]
         next_z = precondition(next_v)
         next_beta = max(float(next_v @ next_z), 0.0) ** 0.5
         # The two earlier rotations act on the new column (beta, alpha, next_beta).
         coupling = beta if used > 1 else 0.0
         # The Lanczos matrix has no more negative pivots than the matrix has negative eigenvalues.
         lanczos_pivot = alpha - coupling * coupling / lanczos_pivot or EPS
-        negatives -= lanczos_pivot < 0 and used <= v.size and abs(remaining) > trusted
+        negatives -= lanczos_pivot < 0 and abs(remaining) > trusted
         if negatives < 0:
             return None, used
         far = older_sine * coupling

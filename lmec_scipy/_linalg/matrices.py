@@ -28,7 +28,9 @@ def norm(vector: Array) -> float:
 
 def largest(vector: Array) -> float:
     """The infinity norm; zero for an empty vector."""
-    return np.maximum.reduce(np.abs(vector), initial=0.0)
+    sizes = abs(vector)
+    # Much quicker than max on short vectors, and it too finds a NaN.
+    return sizes[sizes.argmax()] if sizes.size else 0.0
 
 
 def to_dense(matrix: Matrix) -> Array:
@@ -58,12 +60,12 @@ class Norms:
     def of_rows(self, column_scale: Array) -> Array:
         if self._squares is None:
             return _probed_rows(self._matrix, column_scale)
-        return np.sqrt(self._squares @ (column_scale * column_scale))
+        return np.sqrt(self._squares.dot(column_scale * column_scale))
 
     def of_columns(self, row_scale: Array) -> Array:
         if self._squares is None:
             return _probed_rows(self._matrix.T, row_scale)
-        return np.sqrt(self._squares.T @ (row_scale * row_scale))
+        return np.sqrt(self._squares.T.dot(row_scale * row_scale))
 
 
 def _probed_rows(operator: LinearOperator, scale: Array) -> Array:

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .krylov import Product, conjugate_gradients, minres
+from .krylov import SHORT, Product, conjugate_gradients, minres
 from .matrices import Array, LowRank, Matrix, Norms, norm
 from .protocol import Derivatives, Scale, ScaledProducts
 
@@ -19,8 +19,7 @@ from .protocol import Derivatives, Scale, ScaledProducts
 CG_ITERATIONS = 1000
 CG_RELATIVE, CG_LOOSEST = 1e-8, 1e-4
 MINRES_ITERATIONS = 5000
-#: Below this many unknowns products are so cheap that an accurate solve saves time.
-SMALL = 200
+#: On a short system products are so cheap that an accurate solve saves time.
 TIGHT = 1e-11
 #: The weight of JᵀJ's diagonal in P⁻¹, relative to the usual curvature.
 HOLD = 0.1
@@ -34,7 +33,7 @@ class MatrixFreeBackend(ScaledProducts):
     def load(self, derivatives: Derivatives, scale: Scale) -> None:
         self.derivatives, self.scale = derivatives, scale
         self._n, self._m = scale.variables.size, scale.rows.size
-        self.inexact = self._n + self._m > SMALL
+        self.inexact = self._n + self._m > SHORT
         self._preconditioner: Matrix | None = None
         self._curvatures: Array | None = None
         self._columns: Array | None = None

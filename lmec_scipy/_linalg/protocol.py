@@ -13,7 +13,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -21,19 +20,15 @@ import numpy as np
 from .matrices import Array, Matrix
 
 
-@dataclass(frozen=True)
 class Scale:
     """The sizes, in the user's units, that the method treats as 1."""
 
-    variables: Array
-    rows: Array
-    objective: float
-
-    @cached_property
-    def stacked(self) -> Array:
-        """t such that diag(t) K diag(t) is the scaled K, for K in the user's units."""
-        root = self.objective**0.5
-        return np.concatenate([self.variables / root, root / self.rows])
+    def __init__(self, variables: Array, rows: Array, objective: float) -> None:
+        self.variables, self.rows, self.objective = variables, rows, objective
+        self.multipliers = objective / rows
+        root = objective**0.5
+        #: t such that diag(t) K diag(t) is the scaled K, for K in the user's units.
+        self.stacked = np.concatenate([variables / root, root / rows])
 
 
 @dataclass(slots=True)

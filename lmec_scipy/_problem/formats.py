@@ -47,6 +47,8 @@ class Format:
 
     def __call__(self, blocks: list[Matrix]) -> Matrix:
         if self._backend == "dense":
+            if len(blocks) == 1 and type(blocks[0]) is np.ndarray:
+                return blocks[0]
             if len(blocks) == 1 and blocks[0].shape[0] * self._columns > MAX_ENTRIES:
                 return self._one(blocks[0])
             if len(blocks) == 1:

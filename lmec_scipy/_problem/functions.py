@@ -73,6 +73,8 @@ class VectorCall:
 
     def __call__(self, x: Array) -> Array:
         output = self._call(x)
+        if type(output) is np.ndarray and output.shape == (self.size,) and output.dtype is x.dtype:
+            return output.copy()
         if x.dtype.kind == "c":
             return np.array(output, dtype=complex).ravel()
         if self.size is None and _is_value_and_derivative(output):
@@ -244,7 +246,7 @@ class Function:
 class LinearFunction:
     """A x, with the interface of a `Function`."""
 
-    differenced, differences = False, None
+    differenced, coarse, differences = False, False, None
 
     def __init__(self, name: str, matrix: Any, variables: Variables) -> None:
         self.name, self._variables = name, variables
@@ -270,6 +272,8 @@ class LinearFunction:
 
 def checked_matrix(given: Any, shape: tuple[int, int], name: str) -> Matrix:
     """A real matrix of this shape. An array is copied; a flat one may be a row or a column."""
+    if type(given) is np.ndarray and given.shape == shape and given.dtype.char == "d":
+        return given.copy()
     if isinstance(given, np.ndarray) or not (
         sp.issparse(given) or isinstance(given, LinearOperator)
     ):

@@ -41,6 +41,7 @@ class UserProblem:
         self.backend, self._maxfev = linear_solver, maxfev
         self.products = ProductCount()
         self.hessian_given = objective.hessian_given
+        self._any_hessian = self.hessian_given or any(each.hess for each in constraints)
         self.differenced = objective.function.differenced or any(
             constraint.function.differenced for constraint in constraints
         )
@@ -80,6 +81,8 @@ class UserProblem:
             raise ValueError("`fun` returned no values; it must return a number, or residuals.")
         if self.guarded is not None:
             self.objective.function.keep_probes(self._inside, output.size)
+        functions = [self.objective.function, *(each.function for each in self.constraints)]
+        self.noisy = self.differenced or any(function.coarse for function in functions)
         self.squares = self.objective.declared_squares or output.size > 1
         values = self._values(x, output, rows, violation)
         _require_finite(np.array(values.cost), "The value of `fun`")
@@ -101,6 +104,7 @@ class UserProblem:
         total = sum(block.size for block in blocks)
         self.row_lower, self.row_upper = np.empty(total), np.empty(total)
         self.rows_to_learn, guarded = np.zeros(total, dtype=bool), np.zeros(total, dtype=bool)
+        self._ones = np.ones(total)
         self.slices: list[slice] = []
         for constraint, block in zip(self.constraints, blocks, strict=True):
             first = self.slices[-1].stop if self.slices else 0
@@ -113,6 +117,10 @@ class UserProblem:
             guarded[rows] = constraint.keep_feasible
             linear = isinstance(constraint.function, LinearFunction)
             self.rows_to_learn[rows] = constraint.hess is None and not linear
+        self.limits = (
+            np.concatenate([self.lower, self.row_lower]),
+            np.concatenate([self.upper, self.row_upper]),
+        )
         inequality = self.row_lower < self.row_upper
         guarded &= inequality
         self.guarded = guarded if guarded.any() else None
@@ -181,7 +189,7 @@ class UserProblem:
             fit = self._formatted("residuals", jacobians[:1])
             gradient = fit.T @ values.residuals
         # Any entry that is not finite shows in these sums.
-        sums = jacobian.T @ np.ones(values.rows.size)
+        sums = jacobian.T @ self._ones
         if not gradient.dot(gradient) + sums.dot(sums) < np.inf:
             return None
         # A Hessian that the user gives is the whole of it, Gauss-Newton's part included.
@@ -195,6 +203,8 @@ class UserProblem:
         return self._formats[key](blocks)
 
     def hessians(self, point: Point, multipliers: Array) -> list[Matrix]:
+        if not self._any_hessian:
+            return []
         terms = {"objective": self._objective_hessian(point.x)} if self.hessian_given else {}
         for constraint, rows in zip(self.constraints, self.slices, strict=True):
             if constraint.hess is not None:
@@ -227,7 +237,7 @@ class UserProblem:
         return sum(f.differences.error(weight) for (f, _), weight in pairs if f.differences)
 
     def noise(self, values: Values) -> tuple[float, Array | float]:
-        if not self.differenced and not self.objective.function.coarse:
+        if not self.noisy:
             return 0.0, 0.0
         (objective, output), *constraints = self._outputs(values)
         cost = objective.noise(output) * (output if self.squares else np.ones(1))

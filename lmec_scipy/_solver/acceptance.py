@@ -76,20 +76,20 @@ class Acceptance:
         self._squares: deque[float] = deque(maxlen=MEMORY - 1)
         self._rows: Array | None = None
         self._first_bound = 0.0
-        self._k = 0
+        self._k, self._advances = 0, False
 
     def judge(self, model: Model, step: Step, trial: Values) -> Verdict:
         if not trial.cost < np.inf:
             return Verdict(False, -np.inf)
         point, scale = model.point, model.scale
-        infeasibility = norm(trial.violation / scale.rows)
+        infeasibility = model.size_of(trial.violation)
         # The slacks move as the step predicts, so the Lagrangian is smooth along it.
         rows = step.violation + (trial.rows - point.rows) / scale.rows - step.row_change
         actual = (point.cost - trial.cost) / scale.objective
         actual += float(step.multipliers.dot(model.violation - rows))
         cost_noise, row_noise = (0.0, 0.0) if self._literal else _noise(model, step)
 
-        level, mean, _ = self._level(model, step)
+        level, mean, self._advances = self._level(model, step)
         after = 0.5 * max(infeasibility - row_noise, 0.0) ** 2
         relaxed = 0.5 * max(level, mean) - after
         accepted = relaxed >= RHO_1 * step.predicted_violation
@@ -110,8 +110,8 @@ class Acceptance:
         return Verdict(accepted, quality, infeasibility, level, relaxed)
 
     def advance(self, model: Model, step: Step) -> None:
-        """Remember the iterate that an accepted step leaves."""
-        self._k += self._level(model, step)[2]
+        """Remember the iterate that the step judged last leaves."""
+        self._k += self._advances
         self._violations.append(model.point.violation)
         self._squares.append(model.infeasibility**2)
         self._lagrangians.append(_lagrangian(model, step) * model.scale.objective)
@@ -148,11 +148,15 @@ def _lagrangian(model: Model, step: Step) -> float:
 def _noise(model: Model, step: Step) -> tuple[float, float]:
     """The noise in the scaled Lagrangian and in ‖C‖."""
     point, scale = model.point, model.scale
-    cost, rows = model.problem.noise(point)
-    each_row = ROUNDINGS + rows / scale.rows
     size = abs(point.cost) / scale.objective
     # Residuals are rounded at the size of their terms, which is about 1, not at their own.
     size += size**0.5 if point.residuals is not None else norm(model.gradient)
-    lagrangian = ROUNDINGS * size + cost / scale.objective + norm(step.multipliers * each_row)
+    lagrangian = ROUNDINGS * (size + norm(step.multipliers))
     # A row may be a long sum, and there is no harm in forgiving it more.
-    return lagrangian, norm(each_row + LONG_SUM * ROUNDINGS)
+    violation = LONG_SUM * ROUNDINGS * point.rows.size**0.5
+    if model.problem.noisy:
+        cost, rows = model.problem.noise(point)
+        rows = rows / scale.rows
+        lagrangian += cost / scale.objective + norm(step.multipliers * rows)
+        violation += norm(rows)
+    return lagrangian, violation

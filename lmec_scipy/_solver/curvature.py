@@ -9,7 +9,7 @@ left out of q. Everything is stored in the user's units, and measured in scaled 
 from __future__ import annotations
 
 from collections import deque
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -26,6 +26,10 @@ MOST_SHRINK = 0.5
 LEAST_KEPT = 0.2
 
 
+#: What was learned, as plain arrays, for a later run. Whatever does not fit there is ignored.
+Memory: TypeAlias = dict[str, Array]
+
+
 class Secant(Protocol):
     """A matrix that learns from pairs (s, q)."""
 
@@ -33,11 +37,19 @@ class Secant(Protocol):
 
     def terms(self) -> list[Matrix]: ...
 
+    def memory(self) -> Memory: ...
+
+    def recall(self, memory: Memory, n: int) -> None: ...
+
 
 class Curvature(Protocol):
     def update(self, old: Point, new: Point, multipliers: Array, size: Array) -> None: ...
 
     def terms(self, point: Point, multipliers: Array) -> list[Matrix]: ...
+
+    def memory(self) -> Memory: ...
+
+    def recall(self, memory: Memory, point: Point) -> None: ...
 
 
 class NoCurvature:
@@ -48,6 +60,12 @@ class NoCurvature:
 
     def terms(self, point: Point, multipliers: Array) -> list[Matrix]:
         return []
+
+    def memory(self) -> Memory:
+        return {}
+
+    def recall(self, memory: Memory, point: Point) -> None:
+        pass
 
 
 class WholeCurvature:
@@ -65,6 +83,12 @@ class WholeCurvature:
 
     def terms(self, point: Point, multipliers: Array) -> list[Matrix]:
         return self._problem.hessians(point, multipliers) + self._secant.terms()
+
+    def memory(self) -> Memory:
+        return self._secant.memory()
+
+    def recall(self, memory: Memory, point: Point) -> None:
+        self._secant.recall(memory, point.x.size)
 
 
 def objective_turn(old: Point, new: Point) -> Array:
@@ -92,6 +116,13 @@ class DenseSR1:
     def terms(self) -> list[Matrix]:
         return [self._matrix] if self._useful else []
 
+    def memory(self) -> Memory:
+        return {"sr1": self._matrix} if self._useful else {}
+
+    def recall(self, memory: Memory, n: int) -> None:
+        if _holds(memory, "sr1", (n, n)):
+            self._matrix, self._useful = memory["sr1"].copy(), True
+
 
 class DenseBFGS:
     def __init__(self) -> None:
@@ -118,6 +149,13 @@ class DenseBFGS:
 
     def terms(self) -> list[Matrix]:
         return [] if self._matrix is None else [self._matrix]
+
+    def memory(self) -> Memory:
+        return {} if self._matrix is None else {"bfgs": self._matrix}
+
+    def recall(self, memory: Memory, n: int) -> None:
+        if _holds(memory, "bfgs", (n, n)):
+            self._matrix = memory["bfgs"].copy()
 
 
 class LimitedSR1:
@@ -150,6 +188,16 @@ class LimitedSR1:
         # Zeros keep a sparse pattern, and so its ordering, while the term is not in use.
         return [self._term * float(self._useful)] if self._wanted else []
 
+    def memory(self) -> Memory:
+        term = self._term
+        parts = {"diagonal": term.diagonal, "vectors": term.vectors, "signs": term.signs}
+        return parts if self._useful else {}
+
+    def recall(self, memory: Memory, n: int) -> None:
+        if _holds(memory, "vectors", self._term.vectors.shape):
+            self._term = LowRank(memory["diagonal"], memory["vectors"], memory["signs"])
+            self._useful = self._wanted = True
+
 
 def _largest_part(vectors: Array, signs: Array, size: Array, rank: int) -> tuple[Array, Array]:
     """The best approximation of this rank to Σ sign·u uᵀ, in scaled units."""
@@ -172,9 +220,12 @@ class LimitedBFGS:
         if not (self._terms or q.any()):
             return
         self._pairs.append((s, q))
+        self._size = size
         # Unused vectors stay as zeros, so that a sparse pattern never changes.
         vectors = np.zeros((self._signs.size, size.size))
-        term = LowRank(_mean_curvature(s, q, size) / size**2, vectors, self._signs, convex=True)
+        # qᵀq / sᵀq leans to the stiff side, which is the safe one where nothing is remembered.
+        first = _mean_curvature(s, q, size) / max(_cosine(s, q, size), LEAST_KEPT)
+        term = LowRank(first / size**2, vectors, self._signs, convex=True)
         for k, (s, q) in enumerate(self._pairs):
             product = term @ s
             expected = s @ product
@@ -185,6 +236,18 @@ class LimitedBFGS:
 
     def terms(self) -> list[Matrix]:
         return self._terms
+
+    def memory(self) -> Memory:
+        return {"pairs": np.array(self._pairs), "size": self._size} if self._pairs else {}
+
+    def recall(self, memory: Memory, n: int) -> None:
+        if _holds(memory, "size", (n,)):
+            for s, q in memory["pairs"]:
+                self.update(s, q, memory["size"])
+
+
+def _holds(memory: Memory, name: str, shape: tuple[int, ...]) -> bool:
+    return name in memory and memory[name].shape == shape
 
 
 def _shrinkage(s: Array, q: Array, product: Array) -> float:

@@ -16,6 +16,8 @@ LEAST = 1e-15
 POOR, GOOD, EXACT = 0.2, 0.7, 0.02
 #: The factor on γ after a step that was fair, good or exact.
 FAIR_CUT, GOOD_CUT, EXACT_CUT = 0.5, 0.1, 0.01
+#: A prediction this close shows a quadratic problem, and cuts γ by as much.
+PERFECT = 1e-7
 #: The share of its length that the step after a poor one aims at, and the least after a rejection.
 MILD_SHARE, SHORTEST_SHARE = 0.7, 0.2
 #: The factor on γ, and its least value, when the subproblem is not convex.
@@ -24,6 +26,8 @@ STIFFENING, LEAST_STIFF = 5.0, 1e-6
 NEAR = 1e-5
 #: When the normal step is this share of the whole, it alone is shortened.
 MOSTLY_NORMAL = 0.8
+#: The factor by which better derivatives lift the limit that rejections put on a step.
+REOPENED = 100.0
 #: The longest first step, and the growth of the longest after a good step, in scaled units.
 FIRST_LENGTH, LENGTH_GROWTH = 10.0, 4.0
 
@@ -36,11 +40,21 @@ class PaperDamping:
         gamma = max(PAPER_LEAST, PAPER_SHRINK * gamma) if verdict.accepted else PAPER_GROW * gamma
         return Damping(gamma, gamma)
 
+    def reopened(self, damping: Damping) -> Damping:
+        return damping
+
 
 class AdaptiveDamping:
     def __init__(self, has_curvature: bool) -> None:
         tangential = START_RESIDUALS if has_curvature else START_SCALAR
         self.start = Damping(tangential, START_NORMAL, FIRST_LENGTH)
+
+    def reopened(self, damping: Damping) -> Damping:
+        """The damping once the derivatives are better, since their errors may have raised it."""
+        tangential = min(damping.tangential, self.start.tangential)
+        return Damping(
+            tangential, min(damping.normal, self.start.normal), REOPENED * damping.longest
+        )
 
     def after(self, model: Model, step: Step, verdict: Verdict) -> Damping:
         damping, quality = step.damping, verdict.quality
@@ -53,7 +67,10 @@ class AdaptiveDamping:
             shorter = shortened(model, step, MILD_SHARE)
             shorter.longest = step.length / MILD_SHARE
             return shorter
-        cut = FAIR_CUT if quality < GOOD else EXACT_CUT if abs(quality - 1) < EXACT else GOOD_CUT
+        # The truer the model, the faster γ falls.
+        cut = FAIR_CUT if quality < GOOD else GOOD_CUT
+        if abs(quality - 1) < EXACT:
+            cut = PERFECT if abs(quality - 1) < PERFECT else EXACT_CUT
         tangential, normal = cut * damping.tangential, cut * damping.normal
         # In step with the errors, neither γ slows the last iterations or hides a gentle slope.
         if not step.composite:

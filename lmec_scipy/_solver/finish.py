@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._linalg.matrices import Array
 from .model import Model
 from .standard_form import Values
 from .steps import HARD, normal_step
@@ -15,11 +14,13 @@ from .steps import HARD, normal_step
 MARGINS = 1e-14, 1e-12, 1e-10, 1e-8
 
 
-def inside_inequalities(model: Model, feasible: Callable[[Model, Array], bool]) -> Values | None:
+def inside_inequalities(model: Model, feasible: Callable[[Model, Values], bool]) -> Values | None:
     """A point next to the model's that breaks no inequality; None if none is needed or found."""
     problem, n = model.problem, model.n
+    if model.limits is None:
+        return None
     inequality = problem.row_lower < problem.row_upper
-    if model.limits is None or not model.violation[inequality].any():
+    if not model.violation[inequality].any():
         return None
     for margin in MARGINS:
         lower, upper = model.limits[0].copy(), model.limits[1].copy()
@@ -35,5 +36,5 @@ def inside_inequalities(model: Model, feasible: Callable[[Model, Array], bool]) 
         x = model.destination(move)
         values = problem.evaluate(x)
         if values.cost < np.inf and not values.violation[inequality].any():
-            return values if feasible(model, values.violation) else None
+            return values if feasible(model, values) else None
     return None

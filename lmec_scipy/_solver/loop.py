@@ -1,4 +1,7 @@
-"""The one loop: the paper's Algorithm 2, with the parts that a `Method` gives it."""
+"""The one loop: the paper's Algorithm 2, with the parts that a `Method` gives it.
+
+Each pass proposes a step, asks whether the run is over, and tries the step.
+"""
 
 from __future__ import annotations
 
@@ -10,39 +13,37 @@ import numpy as np
 
 from .._linalg.matrices import Array, largest
 from .acceptance import Verdict
+from .curvature import Memory
 from .finish import inside_inequalities
 from .method import Method
 from .model import Damping, Model, Step
-from .progress import Best, Progress
+from .progress import Best, Iterate, Progress
 from .standard_form import Point, Problem, Values
 from .status import Status
 
-#: Below this optimality, forward differences are too coarse to go on with.
+#: Below this optimality, or this length of a rejected step, differences are made more accurate.
 SHARPEN_AT = 1e-5
-#: Over a shorter step, the change of a derivative is noise: of differences, and of rounding.
-SHORTEST_DIFFERENCED, SHORTEST_EXACT = 1e-6, 1e-13
-#: The factor by which better derivatives lift the limit that rejections put on a step.
-REOPENED = 100.0
+#: Over a shorter step, the change of a derivative is noise: by how the derivative is got.
+SHORTEST_FORWARD, SHORTEST_CENTRAL, SHORTEST_EXACT = 1e-6, 1e-8, 1e-13
 #: The scaled length of the random move that tests whether an infeasible point is only a saddle.
 JOLT = 0.1
 
 
-@dataclass(slots=True)
-class Iterate:
-    """Where a run stands, in the user's units. `optimality` is the stopping test's measure."""
+@dataclass(frozen=True)
+class Start:
+    """All that a run starts from. A warm start brings the last three from an earlier run."""
 
-    number: int
     point: Point
     multipliers: Array
     damping: Damping
-    optimality: float
+    curvature: Memory
 
 
 @dataclass(frozen=True)
 class Watch:
     """What may end a run from outside, and who is told of it."""
 
-    iterations: int
+    iterations: float
     deadline: float
     #: Called once at each iterate; True stops the run.
     observe: Callable[[Iterate], bool]
@@ -51,67 +52,49 @@ class Watch:
 
 
 class Run:
-    def __init__(
-        self,
-        problem: Problem,
-        method: Method,
-        watch: Watch,
-        point: Point,
-        multipliers: Array,
-        damping: Damping,
-    ) -> None:
+    def __init__(self, problem: Problem, method: Method, watch: Watch, start: Start) -> None:
         self._problem, self._method, self._watch = problem, method, watch
-        self._point, self._multipliers, self._damping = point, multipliers, damping
-        self._acceptance, self._curvature = method.acceptance(), method.curvature()
-        self._progress, self._best = Progress(), Best(point, multipliers)
-        self._iterations, self._observed, self._restarts = 0, -1, 0
-        self._sharpened, self._optimality, self._estimate = False, np.inf, multipliers
-        self._rejected, self._anchor = False, point
-        self._linearise()
+        self._iterations = self._restarts = 0
+        self._sharpened = self._rejected = False
+        self._iterate = Iterate(-1, start.point, start.multipliers, start.damping, np.inf)
+        self._best = Best(self._iterate)
+        self._begin(start)
 
     def solve(self) -> tuple[Status, Iterate]:
-        method = self._method
         while True:
-            model = self._model
-            step = method.steps.propose(model, self._damping)
-            if step is None:
-                if self._restart(Status.STALLED):
-                    continue
-                return self._finish(Status.STALLED)
-            self._optimality = method.stopping.optimality(model, step)
-            if self._observe(step):
-                return self._finish(Status.CALLBACK)
-            if self._optimality < SHARPEN_AT and not self._sharpened and self._sharpen():
-                continue
-            status = method.stopping.ending(model, step, self._optimality)
-            if status is None and self._progress.stalled(model, step, self._optimality):
-                if self._sharpen():
-                    continue
-                status, step = method.stopping.stalled_ending(model, step, self._restarts > 0)
-                self._estimate = model.in_user_units(step.multipliers)
-                if self._restart(status):
-                    continue
-            if status is None:
-                status = self._spent_budget()
+            step = self._method.steps.propose(self._model, self._damping)
+            status = self._pass(step)
             if status is not None:
-                return self._finish(status)
-            self._try(step)
+                return status, self._final_iterate(status)
 
-    def _linearise(self) -> None:
-        point, multipliers, method = self._point, self._multipliers, self._method
-        curvature = self._curvature.terms(point, multipliers)
-        scale = method.scaling.scale
-        self._model = Model(self._problem, point, multipliers, scale, curvature, method.backend)
+    def _pass(self, step: Step | None) -> Status | None:
+        """How the run ends with this proposed step, or None if it goes on."""
+        if step is None:
+            return None if self._restart(Status.STALLED) else self._spent_budget() or Status.STALLED
+        model, stopping = self._model, self._method.stopping
+        optimality = stopping.optimality(model, step)
+        if self._observe(step, optimality):
+            return Status.CALLBACK
+        if optimality < SHARPEN_AT and not self._sharpened and self._sharpen():
+            return None
+        if (status := stopping.ending(model, step, optimality)) is not None:
+            return status
+        if self._progress.stalled(model, step, optimality):
+            return self._after_stall(step)
+        if (status := self._spent_budget()) is not None:
+            return status
+        self._try(step)
+        return None
 
     def _try(self, step: Step) -> None:
         """Evaluate a step, and move if it or its second-order correction is accepted."""
-        model, method = self._model, self._method
-        trial = first = self._problem.evaluate(model.destination(step.move))
+        model, method, problem = self._model, self._method, self._problem
+        trial = first = problem.evaluate(model.destination(step.move))
         verdict = self._acceptance.judge(model, step, trial)
-        if not verdict.accepted and self._problem.affordable():
+        if not verdict.accepted and problem.affordable():
             corrected = method.steps.correction(model, step, trial)
             if corrected is not None:
-                trial = self._problem.evaluate(model.destination(corrected))
+                trial = problem.evaluate(model.destination(corrected))
                 second = self._acceptance.judge(model, step, trial)
                 verdict = second if second.accepted else verdict
         if self._watch.inspect is not None:
@@ -120,46 +103,62 @@ class Run:
         if point is None and verdict.accepted:
             verdict = Verdict(False, -np.inf)
         self._damping = method.damping.after(model, step, verdict)
-        if point is not None:
-            self._move(step, point)
+        if point is None:
+            self._stay(step, first)
         else:
-            self._rejected = True
-            method.scaling.probed(model.point, first, step.length)
-            if method.scaling.scale is not model.scale:
-                self._linearise()
-            if step.length < SHARPEN_AT:
-                self._sharpen()
+            self._move(step, point)
 
     def _move(self, step: Step, point: Point) -> None:
-        model = self._model
+        model, scaling = self._model, self._method.scaling
         self._acceptance.advance(model, step)
         self._multipliers = model.carried_multipliers(step, point)
-        self._method.scaling.moved(
-            model.point, point, step.length, step.composite or self._rejected
-        )
-        self._rejected, size = False, self._method.scaling.scale.variables
-        shortest = SHORTEST_DIFFERENCED if self._problem.differenced else SHORTEST_EXACT
+        scaling.moved(model.point, point, step.length, laboured=step.composite or self._rejected)
+        # Steps too short to learn from add up, from the last point that taught something.
+        size, shortest = scaling.scale.variables, SHORTEST_EXACT
+        if self._problem.differenced:
+            shortest = SHORTEST_CENTRAL if self._sharpened else SHORTEST_FORWARD
         if step.length > shortest or largest((point.x - self._anchor.x) / size) > shortest:
-            self._curvature.update(self._anchor, point, self._multipliers, size)
+            self.curvature.update(self._anchor, point, self._multipliers, size)
             self._anchor = point
-        self._point = point
         self._iterations += 1
-        self._linearise()
+        self._rejected = False
+        self._linearise(point)
+
+    def _stay(self, step: Step, trial: Values) -> None:
+        model, scaling = self._model, self._method.scaling
+        self._rejected = True
+        scaling.probed(model.point, trial, step.length)
+        if scaling.scale is not model.scale:
+            self._linearise(model.point)
+        if step.length < SHARPEN_AT:
+            self._sharpen()
+
+    def _begin(self, start: Start) -> None:
+        self._multipliers, self._damping = start.multipliers, start.damping
+        self._acceptance, self._progress = self._method.acceptance(), Progress()
+        self.curvature, self._anchor = self._method.curvature(), start.point
+        self.curvature.recall(start.curvature, start.point)
+        self._linearise(start.point)
+
+    def _linearise(self, point: Point) -> None:
+        multipliers, method = self._multipliers, self._method
+        terms, scale = self.curvature.terms(point, multipliers), method.scaling.scale
+        self._model = Model(self._problem, point, multipliers, scale, terms, method.backend)
 
     def _differentiate(self, values: Values) -> Point | None:
         return self._problem.differentiate(values, self._method.scaling.typical)
 
-    def _observe(self, step: Step) -> bool:
-        model = self._model
-        self._estimate = model.in_user_units(step.multipliers)
-        if self._observed == self._iterations:
-            return False
-        self._observed = self._iterations
-        feasible = self._method.stopping.feasible(model, model.point.violation)
-        self._best.offer(model, self._estimate, feasible)
-        return self._watch.observe(
-            Iterate(self._iterations, model.point, self._estimate, step.damping, self._optimality)
+    def _observe(self, step: Step, optimality: float) -> bool:
+        model, new = self._model, self._iterate.number < self._iterations
+        multipliers = model.in_user_units(step.multipliers)
+        self._iterate = Iterate(
+            self._iterations, model.point, multipliers, step.damping, optimality
         )
+        if new:
+            self._best.offer(
+                self._iterate, model, self._method.stopping.feasible(model, model.point)
+            )
+        return new and self._watch.observe(self._iterate)
 
     def _spent_budget(self) -> Status | None:
         if self._iterations >= self._watch.iterations:
@@ -168,54 +167,44 @@ class Run:
             return Status.MAX_EVALUATIONS
         return Status.MAX_TIME if monotonic() > self._watch.deadline else None
 
+    def _after_stall(self, step: Step) -> Status | None:
+        if self._sharpen():
+            return None
+        status, step = self._method.stopping.stalled_ending(self._model, step, self._restarts > 0)
+        self._iterate.multipliers = self._model.in_user_units(step.multipliers)
+        return None if self._restart(status) else status
+
     def _sharpen(self) -> bool:
         """Take better differences, if there are any to be had, and go on with them."""
-        self._sharpened = True
-        if not self._problem.sharpen(self._point, self._method.scaling.typical):
+        point, self._sharpened = self._model.point, True
+        if not self._problem.sharpen(point, self._method.scaling.typical):
             return False
-        self._point = self._anchor = self._differentiate(self._point) or self._point
-        start, now = self._method.damping.start, self._damping
-        self._damping = Damping(
-            min(now.tangential, start.tangential),
-            min(now.normal, start.normal),
-            REOPENED * now.longest,
-        )
-        self._progress = Progress()
-        self._linearise()
+        self._anchor = self._differentiate(point) or point
+        self._damping, self._progress = self._method.damping.reopened(self._damping), Progress()
+        self._linearise(self._anchor)
         return True
 
     def _restart(self, status: Status) -> bool:
         """Forget what was learned, which may be what holds the run back."""
-        if (
-            status is Status.SUCCESS
-            or self._restarts == self._method.restarts
-            or self._spent_budget()
-        ):
+        method, point = self._method, self._model.point
+        if status is Status.SUCCESS or self._restarts == method.restarts or self._spent_budget():
             return False
         self._restarts += 1
         if status is Status.INFEASIBLE:
-            jolt = np.random.default_rng(self._restarts).uniform(-JOLT, JOLT, self._model.n)
+            jolt = np.random.default_rng(self._restarts).uniform(-JOLT, JOLT, point.x.size)
             values = self._problem.evaluate(self._model.destination(jolt))
-            point = self._differentiate(values) if values.cost < np.inf else None
-            if point is not None:
-                self._point = point
+            if values.cost < np.inf and (jolted := self._differentiate(values)):
+                point = jolted
                 self._iterations += 1
-        self._acceptance, self._curvature = self._method.acceptance(), self._method.curvature()
-        self._progress, self._damping = Progress(), self._method.damping.start
-        self._multipliers = np.zeros(self._multipliers.size)
-        self._method.steps.restart()
-        self._method.scaling.restart(self._point)
-        self._anchor = self._point
-        self._linearise()
+        method.steps.restart()
+        method.scaling.restart(point)
+        self._begin(Start(point, np.zeros(point.rows.size), method.damping.start, {}))
         return True
 
-    def _finish(self, status: Status) -> tuple[Status, Iterate]:
-        point, multipliers = self._best.point, self._best.multipliers
-        if status in (Status.SUCCESS, Status.UNBOUNDED):
-            point, multipliers = self._point, self._estimate
+    def _final_iterate(self, status: Status) -> Iterate:
+        last = self._iterate if status in (Status.SUCCESS, Status.UNBOUNDED) else self._best.iterate
+        point = last.point
         if status is Status.SUCCESS:
             values = inside_inequalities(self._model, self._method.stopping.feasible)
             point = (values and self._differentiate(values)) or point
-        return status, Iterate(
-            self._iterations, point, multipliers, self._damping, self._optimality
-        )
+        return Iterate(self._iterations, point, last.multipliers, last.damping, last.optimality)

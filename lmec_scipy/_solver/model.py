@@ -84,7 +84,7 @@ class Model:
         self._curvature = curvature
         self._load(curvature)
         self.gradient = point.gradient * scale.variables / scale.objective
-        self.multipliers = multipliers * scale.rows / scale.objective
+        self.multipliers = multipliers / scale.multipliers
         self.violation = point.violation / scale.rows
         self.infeasibility = norm(self.violation)
         #: Limits on the stacked vector (s, J s); None if there are only equalities.
@@ -92,8 +92,7 @@ class Model:
         if problem.limited:
             here = np.concatenate([point.x, point.rows])
             size = np.concatenate([scale.variables, scale.rows])
-            lower = (np.concatenate([problem.lower, problem.row_lower]) - here) / size
-            upper = (np.concatenate([problem.upper, problem.row_upper]) - here) / size
+            lower, upper = (problem.limits[0] - here) / size, (problem.limits[1] - here) / size
             if problem.guarded is not None:
                 lower[self.n :] += GUARD_MARGIN * problem.guarded
                 upper[self.n :] -= GUARD_MARGIN * problem.guarded
@@ -124,6 +123,10 @@ class Model:
         np.copyto(x, upper, where=move >= self.limits[1][: self.n])
         return x
 
+    def size_of(self, violation: Array) -> float:
+        """‖C‖ in these units, for a violation in the user's."""
+        return norm(violation / self.scale.rows)
+
     def violation_after(self, row_change: Array) -> Array:
         if self.limits is None:
             return self.violation + row_change
@@ -144,6 +147,8 @@ class Model:
         call for more damping. So where Jᵀy far exceeds what balances the new gradient, y shrinks.
         """
         multipliers, size = self.in_user_units(step.multipliers), self.scale.variables
+        if not multipliers.size:
+            return multipliers
         pull = (point.jacobian.T @ multipliers) * size
         if step.sides is not None:
             pull *= step.sides[: self.n] == 0
@@ -153,4 +158,4 @@ class Model:
         return multipliers
 
     def in_user_units(self, multipliers: Array) -> Array:
-        return multipliers * self.scale.objective / self.scale.rows
+        return multipliers * self.scale.multipliers

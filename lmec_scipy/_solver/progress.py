@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from .._linalg.matrices import EPS, Array, norm
-from .model import Model, Step
+from .._linalg.matrices import EPS, Array
+from .model import Damping, Model, Step
 from .standard_form import Point
 from .stopping import STALLED_OPTIMALITY, violation_is_flat
 
-#: Iterations without progress that make a stall: in general, and where only noise is left.
-PATIENCE, PATIENCE_IN_NOISE = 15, 3
+#: Iterations without progress that make a stall: in general, near a solution, and there when
+#: the cost can no longer show what a step promises.
+PATIENCE, PATIENCE_NEAR, PATIENCE_IN_NOISE = 15, 8, 3
 #: A rejected step this short leaves nothing to try.
 SHORTEST = 1e-13
 #: The relative falls of the cost, the violation and the optimality that count as progress.
@@ -21,6 +24,17 @@ RESTORING_FALL = 1e-4
 FAR_FROM_FEASIBLE = 0.1
 #: Points this close to feasible, in scaled units, compete on cost.
 NEARLY_FEASIBLE = 1e-6
+
+
+@dataclass(slots=True)
+class Iterate:
+    """Where a run stands, in the user's units. `optimality` is the stopping test's measure."""
+
+    number: int
+    point: Point
+    multipliers: Array
+    damping: Damping
+    optimality: float
 
 
 class Progress:
@@ -37,7 +51,7 @@ class Progress:
             return step.length <= SHORTEST
         self._point = point
         error, infeasibility = max(optimality, model.infeasibility), model.infeasibility
-        least = np.inf if self._violation is None else norm(self._violation / model.scale.rows)
+        least = np.inf if self._violation is None else model.size_of(self._violation)
         fall = RESTORING_FALL if step.restoring else VIOLATION_FALL
         closer = infeasibility < (1 - fall) * least and least > NEARLY_FEASIBLE
         sharper = error < (1 - OPTIMALITY_FALL) * self._error
@@ -55,22 +69,25 @@ class Progress:
             self._cost, self._idle = cost, 0
             return False
         self._idle += 1
-        return self._idle >= (PATIENCE_IN_NOISE if error < STALLED_OPTIMALITY else PATIENCE)
+        if error >= STALLED_OPTIMALITY:
+            return self._idle >= PATIENCE
+        visible = step.predicted_lagrangian * model.scale.objective > COST_FALL * abs(cost)
+        return self._idle >= (PATIENCE_NEAR if visible else PATIENCE_IN_NOISE)
 
 
 class Best:
-    """The feasible point of least cost, or while there is none, the least infeasible."""
+    """The feasible iterate of least cost, or while there is none, the least infeasible."""
 
-    def __init__(self, point: Point, multipliers: Array) -> None:
-        self.point, self.multipliers, self._feasible = point, multipliers, False
+    def __init__(self, first: Iterate) -> None:
+        self.iterate, self._feasible = first, False
 
-    def offer(self, model: Model, multipliers: Array, feasible: bool) -> None:
-        if model.point is self.point:
+    def offer(self, iterate: Iterate, model: Model, feasible: bool) -> None:
+        holder = self.iterate.point
+        if iterate.point is holder:
             better = True
         elif feasible:
-            better = not self._feasible or model.point.cost <= self.point.cost
+            better = not self._feasible or iterate.point.cost <= holder.cost
         else:
-            before = norm(self.point.violation / model.scale.rows)
-            better = not self._feasible and model.infeasibility <= before
+            better = not self._feasible and model.infeasibility <= model.size_of(holder.violation)
         if better:
-            self.point, self.multipliers, self._feasible = model.point, multipliers, feasible
+            self.iterate, self._feasible = iterate, feasible

@@ -85,27 +85,27 @@ def _active_set(
 ) -> tuple[Array, Array] | None:
     assert quadratic.limits is not None
     n, backend, (lower, upper) = quadratic.n, quadratic.backend, quadratic.limits
-    inequality = lower < upper
+    inequality, variable = lower < upper, np.arange(lower.size) < n
     sides = np.where(inequality, sides, 1.0)
-    stacked, fewest = start.copy(), np.inf
+    stacked, fewest = start, np.inf
     while True:
-        held = sides != 0
-        limit = np.where(held, np.where(sides > 0, upper, lower), 0.0)
-        # The unknowns are the free variables and the multipliers of the held rows.
-        unknown = held.copy()
-        unknown[:n] = ~held[:n]
-        np.copyto(stacked[:n], limit[:n], where=held[:n])
-        stacked[n:] *= held[n:]
+        free = sides == 0
+        limit = np.where(sides > 0, upper, lower)
+        limit[free] = 0.0
+        # The unknowns are the free variables and the multipliers of the held rows. The other
+        # variables are on their limits, and the other multipliers are zero.
+        unknown = free == variable
+        stacked = np.where(unknown, stacked, limit)
         if not backend.factor(quadratic.diagonal, unknown, quadratic.curved):
             return None
         stacked -= backend.solve(quadratic.residual(stacked) - limit, quadratic.tolerance)
         residual = quadratic.residual(stacked)
-        value = np.concatenate([stacked[:n], residual[n:]])
-        force = np.concatenate([-residual[:n], stacked[n:]])
-        slack = SLACK * largest(stacked[:n]) + ROUNDING
-        pulled_off = inequality & (sides * force < -SLACK * min(slack / SLACK, 1.0) - ROUNDING)
-        above, below = ~held & (value > upper + slack), ~held & (value < lower - slack)
-        wrong = np.count_nonzero(pulled_off | above | below)
+        value, force = np.where(variable, stacked, residual), np.where(variable, -residual, stacked)
+        size = largest(stacked[:n])
+        pulled_off = inequality & (sides * force < -SLACK * min(size, 1.0) - ROUNDING)
+        excess = (value - np.minimum(np.maximum(value, lower), upper)) * free
+        broken = abs(excess) > SLACK * size + ROUNDING
+        wrong = np.count_nonzero(pulled_off | broken)
         if not wrong:
             stacked[:n] = np.minimum(np.maximum(stacked[:n], lower[:n]), upper[:n])
             return stacked, sides
@@ -114,5 +114,5 @@ def _active_set(
             return None
         fewest = min(fewest, wrong)
         if largest(stacked) > WILD * (1.0 + largest(start)):
-            stacked = start.copy()
-        sides = sides * ~pulled_off + above - below
+            stacked = start
+        sides = sides * ~pulled_off + np.sign(excess) * broken

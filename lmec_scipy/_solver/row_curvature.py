@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._linalg.matrices import Array, Matrix, RowBlocks, RowGroup, group_rows, norm
-from .curvature import Secant, objective_turn
+from .curvature import Memory, Secant, objective_turn
 from .standard_form import Point, Problem
 
 #: Rows with more changing entries than this get no block: it would cost their square.
@@ -75,12 +75,15 @@ class RowHessians:
         fresh = (np.abs(change) > self._error * np.abs(matrix.data)) & ~self._changing
         sound = np.ones(matrix.shape[0], dtype=bool)
         if norm(change[fresh]) > UNCOVERED * norm(change):
-            self._changing |= fresh
-            self._groups, self._long = group_rows(matrix, self._changing, LONGEST_ROW)
-            self._blocks = [np.zeros((g.first.size, g.rows.size)) for g in self._groups]
+            self._lay_out(matrix, self._changing | fresh)
         else:
             sound[np.searchsorted(matrix.indptr, np.flatnonzero(fresh), "right") - 1] = False
         return sound
+
+    def _lay_out(self, matrix: sp.csr_array, changing: Array) -> None:
+        self._changing = changing
+        self._groups, self._long = group_rows(matrix, changing, LONGEST_ROW)
+        self._blocks = [np.zeros((group.first.size, group.rows.size)) for group in self._groups]
 
     def terms(self, weights: Array) -> list[Matrix]:
         if not self._wanted:
@@ -89,6 +92,24 @@ class RowHessians:
         weights = weights * self._useful
         pairs = zip(self._groups, self._blocks, strict=True)
         return [RowBlocks(group, blocks * weights[group.rows]) for group, blocks in pairs]
+
+    def memory(self, name: str) -> Memory:
+        if not (self._useful and self._blocks):
+            return {}
+        blocks = np.concatenate([each.ravel() for each in self._blocks])
+        return {f"{name}_entries": self._changing, f"{name}_blocks": blocks}
+
+    def recall(self, memory: Memory, name: str, matrix: sp.csr_array) -> None:
+        if memory.get(f"{name}_entries", np.empty(0)).size != matrix.nnz or not matrix.nnz:
+            return
+        self._lay_out(matrix, memory[f"{name}_entries"].copy())
+        ends = np.cumsum([each.size for each in self._blocks])
+        if ends.size and ends[-1] == memory[f"{name}_blocks"].size:
+            for each, flat in zip(
+                self._blocks, np.split(memory[f"{name}_blocks"], ends), strict=False
+            ):
+                each.flat = flat
+            self._useful = self._wanted = True
 
 
 class RowCurvature:
@@ -115,3 +136,13 @@ class RowCurvature:
         if point.residual_jacobian is not None and point.residuals is not None:
             terms += self._residuals.terms(point.residuals)
         return terms + self._rest.terms()
+
+    def memory(self) -> Memory:
+        rows = self._constraints.memory("constraint") | self._residuals.memory("residual")
+        return rows | self._rest.memory()
+
+    def recall(self, memory: Memory, point: Point) -> None:
+        self._constraints.recall(memory, "constraint", point.jacobian)
+        if point.residual_jacobian is not None:
+            self._residuals.recall(memory, "residual", point.residual_jacobian)
+        self._rest.recall(memory, point.x.size)

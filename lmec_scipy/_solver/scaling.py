@@ -31,7 +31,7 @@ PROBE_LENGTHS = 1e-5, 0.3
 #: Two measures of a curvature must agree to this share.
 AGREEMENT = 0.2
 #: Below this length, a change of the gradient is mostly noise.
-SHORTEST_SECANT = 1e-6
+SHORTEST_SECANT = 1e-8
 
 
 class UnitScaling:
@@ -80,7 +80,7 @@ class AutomaticScaling:
         if self._sizes.shrink_where_bent(old, new, self.scale, laboured) or far:
             fresh = self._measure(new)
             ratios = np.concatenate([fresh[0] / variables, fresh[1] / rows])
-            if drifted := bool(ratios.max() > DRIFT or ratios.min() < 1 / DRIFT):
+            if drifted := bool(largest(np.maximum(ratios, 1 / ratios)) > DRIFT):
                 self._curvature *= min(ratios[: change.size].min(), 1.0) ** 2
                 variables, rows = fresh
         if new.residual_jacobian is None:

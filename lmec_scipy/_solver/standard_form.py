@@ -39,6 +39,8 @@ class Problem(Protocol):
     upper: Array
     row_lower: Array
     row_upper: Array
+    #: The same, with the variables' stacked on the rows'.
+    limits: tuple[Array, Array]
     #: Whether there is any bound or inequality.
     limited: bool
     #: A mask of the inequalities that every iterate must satisfy, if there are any.
@@ -48,6 +50,8 @@ class Problem(Protocol):
     #: Whether the objective's Hessian is given, and whether any derivative is a difference.
     hessian_given: bool
     differenced: bool
+    #: Whether `noise` may be more than zero.
+    noisy: bool
 
     def evaluate(self, x: Array) -> Values: ...
 

@@ -224,8 +224,8 @@ def normal_step(
 
 
 def _diagonal(model: Model, gamma: float, softness: float) -> Array:
-    diagonal = np.full(model.n + model.violation.size, -softness)
-    diagonal[: model.n] = gamma
+    diagonal = np.empty(model.scale.stacked.size)
+    diagonal[: model.n], diagonal[model.n :] = gamma, -softness
     if model.problem.guarded is not None:
         diagonal[model.n :][model.problem.guarded] = -HARD
     return diagonal
@@ -236,7 +236,9 @@ def _assess(model: Model, damping: Damping, stacked: Array, sides: Array | None)
     n, backend = model.n, model.backend
     move, multipliers = stacked[:n], stacked[n:]
     length = largest(move)
-    product = backend.multiply(np.concatenate([move, np.zeros(multipliers.size)]))
+    alone = stacked.copy()
+    alone[n:] = 0.0
+    product = backend.multiply(alone)
     curvature, row_change = float(move.dot(product[:n])), product[n:]
     left = model.violation_after(row_change)
     removed = model.violation - left

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._linalg.matrices import EPS, ROUNDINGS, Array, largest, norm
 from .model import Model, Step
-from .standard_form import Point
+from .standard_form import Point, Values
 from .status import Status
 from .steps import projected_gradient
 
@@ -37,6 +37,8 @@ MOST_NOISE = 1e-3
 FLAT_VIOLATION = 1e-3
 #: Growth of the point, or fall of the cost, in the first scale's units, that counts as endless.
 ENDLESS = 1e20
+#: A run that is running away takes steps longer than this.
+LONG_STEP = 0.01
 
 
 @dataclass(frozen=True)
@@ -56,15 +58,15 @@ class PaperStopping:
     def optimality(self, model: Model, step: Step) -> float:
         return norm(step.reduced_gradient)
 
-    def feasible(self, model: Model, violation: Array) -> bool:
-        return norm(violation) <= self._tolerances.ctol
+    def feasible(self, model: Model, values: Values) -> bool:
+        return norm(values.violation) <= self._tolerances.ctol
 
     def ending(self, model: Model, step: Step, optimality: float) -> Status | None:
-        done = optimality <= self._tolerances.gtol and self.feasible(model, model.point.violation)
+        done = optimality <= self._tolerances.gtol and self.feasible(model, model.point)
         return Status.SUCCESS if done else None
 
     def stalled_ending(self, model: Model, step: Step, again: bool) -> tuple[Status, Step]:
-        return _failure(model, self.feasible(model, model.point.violation)), step
+        return _failure(model, self.feasible(model, model.point)), step
 
 
 class ScaleFreeStopping:
@@ -82,10 +84,11 @@ class ScaleFreeStopping:
             measure = max(measure, largest(step.multipliers * np.minimum(room, 1.0)))
         return measure
 
-    def feasible(self, model: Model, violation: Array) -> bool:
-        noise = model.problem.noise(model.point)[1]
-        allowed = max(self._tolerances.ctol, ROUNDING) * model.scale.rows + noise
-        return bool((np.abs(violation) <= allowed).all())
+    def feasible(self, model: Model, values: Values) -> bool:
+        excess = np.abs(values.violation)
+        if model.problem.noisy:
+            excess = np.maximum(excess - model.problem.noise(model.point)[1], 0.0)
+        return largest(excess / model.scale.rows) <= max(self._tolerances.ctol, ROUNDING)
 
     def ending(self, model: Model, step: Step, optimality: float) -> Status | None:
         point, scale, tolerances = model.point, model.scale, self._tolerances
@@ -97,8 +100,8 @@ class ScaleFreeStopping:
         # In a stiff direction a gradient well above `gtol` calls for no step worth taking.
         short = step.length <= tolerances.xtol and step.damping.tangential < LIGHT_DAMPING
         if optimality > max(tolerances.gtol * (USER_UNITS if short else 1.0), ROUNDING):
-            return Status.UNBOUNDED if self._runs_away(model) else None
-        if not self.feasible(model, point.violation):
+            return Status.UNBOUNDED if step.length > LONG_STEP and self._runs_away(model) else None
+        if not self.feasible(model, point):
             return None
         if (np.abs(point.violation) > tolerances.ctol + ROUNDING * scale.rows).any():
             return None
@@ -139,7 +142,7 @@ class ScaleFreeStopping:
         Noise is believed only of a run that has stalled `again`, after a fresh start.
         """
         point, scale, tolerances = model.point, model.scale, self._tolerances
-        if not self.feasible(model, point.violation):
+        if not self.feasible(model, point):
             return _failure(model, feasible=False), step
         excused = (
             USER_UNITS * tolerances.ctol + ROUNDINGS * scale.rows + model.problem.noise(point)[1]

@@ -86,7 +86,7 @@ class VariableSizes:
             turn = np.maximum(turn, np.abs(new.gradient - old.gradient) / reference)
         bend = turn * size / length
         sharp = bend > SHARP_BEND
-        if not sharp.any():
+        if not np.count_nonzero(sharp):
             return False
         lowered = np.maximum(size / np.sqrt(bend), LOWEST_CEILING * self.typical)
         self._ceiling = np.where(sharp, lowered, self._ceiling)
