@@ -10,7 +10,7 @@ leaves H + sign·u uᵀ.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,11 +25,18 @@ LONGEST_OUTER_PRODUCT = 8
 
 @dataclass(frozen=True)
 class Part:
-    """Entries to add into the upper triangle. Equal keys promise equal places."""
+    """Entries to add into the upper triangle, in runs. Equal keys promise equal places."""
 
     key: tuple[Any, ...]
-    places: Callable[[], tuple[Array, Array]]
-    values: Array
+    #: Gives the rows and columns of each run. It is called only to build a pattern.
+    places: Callable[[], Iterable[tuple[Array, Array]]]
+    values: Array | list[Array]
+    #: Multiplies each run, if given.
+    weights: Array | None = None
+
+
+def _single(key: tuple[Any, ...], places: Callable[[], Any], values: Array) -> Part:
+    return Part(key, lambda: [places()], [values])
 
 
 def same_key(one: tuple[Any, ...], other: tuple[Any, ...]) -> bool:
@@ -45,21 +52,22 @@ def _row_of_each_entry(matrix: sp.csr_array) -> Array:
 def rows_part(matrix: sp.csr_array, offset: int) -> Part:
     """A matrix's rows, as the columns of K from `offset` on."""
     key = matrix.indptr, matrix.indices, offset
-    return Part(key, lambda: (matrix.indices, offset + _row_of_each_entry(matrix)), matrix.data)
+    return _single(key, lambda: (matrix.indices, offset + _row_of_each_entry(matrix)), matrix.data)
 
 
-def blocks_part(group: RowGroup, blocks: Array) -> Part:
-    def places() -> tuple[Array, Array]:
-        return group.columns[group.first].ravel(), group.columns[group.second].ravel()
+def blocks_part(group: RowGroup, blocks: Array, weights: Array | None = None) -> Part:
+    def places() -> Iterable[tuple[Array, Array]]:
+        pairs = zip(group.first, group.second, strict=True)
+        return ((group.columns[a], group.columns[b]) for a, b in pairs)
 
-    return Part((group,), places, blocks.ravel())
+    return Part((group,), places, blocks, weights)
 
 
 def curvature_parts(term: Matrix, offset: int) -> tuple[list[Part], Array]:
     """The parts of one term of S, and the diagonal of the unknowns that it adds at `offset`."""
     none = np.empty(0)
     if isinstance(term, RowBlocks):
-        return [blocks_part(term.group, term.blocks)], none
+        return [blocks_part(term.group, term.blocks, term.weights)], none
     if isinstance(term, LowRank):
         rank, n = term.vectors.shape
         index = np.arange(n)
@@ -67,15 +75,15 @@ def curvature_parts(term: Matrix, offset: int) -> tuple[list[Part], Array]:
         def border() -> tuple[Array, Array]:
             return np.tile(index, rank), np.repeat(offset + np.arange(rank), n)
 
-        diagonal = Part(("diagonal",), lambda: (index, index), term.diagonal)
-        return [diagonal, Part((offset, rank), border, term.vectors.ravel())], -term.signs
+        diagonal = _single(("diagonal",), lambda: (index, index), term.diagonal)
+        return [diagonal, _single((offset, rank), border, term.vectors.ravel())], -term.signs
     if isinstance(term, np.ndarray):
         upper = np.triu_indices(len(term))
-        return [Part(("full",), lambda: (upper[0], upper[1]), term[upper])], none
+        return [_single(("full",), lambda: (upper[0], upper[1]), term[upper])], none
     rows = _row_of_each_entry(term)
     above = rows <= term.indices
     key = term.indptr, term.indices
-    return [Part(key, lambda: (rows[above], term.indices[above]), term.data[above])], none
+    return [_single(key, lambda: (rows[above], term.indices[above]), term.data[above])], none
 
 
 class GaussNewtonParts:
@@ -92,11 +100,17 @@ class GaussNewtonParts:
 
     def parts(self, fit: sp.csr_array, offset: int) -> list[Part]:
         columns, rows = self._places
-        parts = [Part((self,), lambda: (columns, offset + rows), fit.data[self._entries])]
+        parts = [_single((self,), lambda: (columns, offset + rows), fit.data[self._entries])]
         for group in self._groups:
             values = fit.data[group.entries]
             parts.append(blocks_part(group, values[group.first] * values[group.second]))
         return parts
+
+
+def _codes(rows: Array, columns: Array, size: int) -> Array:
+    """One code for each entry, or just one if they all share a place, as parameters do."""
+    codes = columns.astype(np.int64) * size + rows
+    return codes[:1].copy() if (codes == codes[:1]).all() else codes
 
 
 class Pattern:
@@ -104,34 +118,39 @@ class Pattern:
 
     def __init__(self, parts: list[Part], size: int) -> None:
         self.size, self._keys = size, [part.key for part in parts]
-        codes = []
-        for part in parts:
-            rows, columns = part.places()
-            codes.append(columns.astype(np.int64) * size + rows)
-        codes.append(np.arange(size, dtype=np.int64) * (size + 1))
-        ends = np.cumsum([code.size for code in codes])
-        joined = np.concatenate(codes)
-        # The codes come in long sorted runs, which a stable sort merges quickly.
-        order = np.argsort(joined, kind="stable")
-        joined = joined[order]
-        new = np.concatenate([[True], joined[1:] != joined[:-1]])
-        slots = np.empty(joined.size, dtype=np.intp)
-        slots[order] = np.cumsum(new) - 1
-        *self._slots, self.diagonal = np.split(slots, ends[:-1])
-        columns, rows = np.divmod(joined[new], size)
-        self.indices = rows.astype(np.int32)
+        self._buffers: dict[object, Array] = {}
+        # An entry's code is its place in the whole matrix, by columns.
+        runs = [[_codes(*run, size) for run in part.places()] for part in parts]
+        diagonal = np.arange(size, dtype=np.int64) * (size + 1)
+        codes = np.concatenate([diagonal, *(run for part in runs for run in part)])
+        # They come in long sorted stretches, which a stable sort merges quickly.
+        codes.sort(kind="stable")
+        codes = codes[np.concatenate([[True], codes[1:] != codes[:-1]])]
+        self._slots = [[codes.searchsorted(run) for run in part] for part in runs]
+        self.diagonal = codes.searchsorted(diagonal)
         self.indptr = np.concatenate([[0], self.diagonal + 1]).astype(np.int32)
+        self.indices = (codes % size).astype(np.int32)
 
     def fits(self, parts: list[Part], size: int) -> bool:
         return (size, len(parts)) == (self.size, len(self._keys)) and all(
             same_key(part.key, key) for part, key in zip(parts, self._keys, strict=True)
         )
 
-    def fill(self, parts: list[Part]) -> Array:
-        """The data of the sum of the first ``len(parts)`` parts."""
-        data = np.zeros(self.indices.size)
+    def fill(self, parts: list[Part], purpose: object) -> Array:
+        """The data of the sum of the first ``len(parts)`` parts, in this purpose's own buffer."""
+        if purpose not in self._buffers:
+            self._buffers[purpose] = np.empty(self.indices.size)
+        data = self._buffers[purpose]
+        data.fill(0.0)
         for part, slots in zip(parts, self._slots, strict=False):
-            np.add.at(data, slots, part.values)
+            weights = part.weights
+            if weights is not None and not weights.any():
+                continue
+            for places, values in zip(slots, part.values, strict=True):
+                if places.size == 1:
+                    data[places] += values.sum() if weights is None else values @ weights
+                else:
+                    np.add.at(data, places, values if weights is None else values * weights)
         return data
 
     def outer(self, vector: Array) -> Array:

@@ -18,7 +18,7 @@ SYMMETRIC_SOLVE = hasattr(lapack, "dsytrs")
 
 
 class DenseBackend:
-    inexact = False
+    inexact = reuses_factors = False
 
     def __init__(self) -> None:
         self._scale: Scale | None = None

@@ -19,6 +19,8 @@ EPS = float(np.finfo(float).eps)
 ROUNDINGS = 20 * EPS
 #: Random products that estimate the norms of an operator's rows to within a small factor.
 PROBES = 16
+#: Rows in a group, so that its work stays in the cache.
+GROUP_SIZE = 16384
 
 
 def norm(vector: Array) -> float:
@@ -114,6 +116,8 @@ class RowGroup:
     def __init__(self, rows: Array, entries: Array, columns: Array) -> None:
         self.rows, self.entries, self.columns = rows, entries, columns
         self.first, self.second = np.triu_indices(len(entries))
+        # Where every row has the same column, as for a parameter, a sum replaces a scatter.
+        self._shared = (columns == columns[:, :1]).all(axis=1)
 
     def multiply(self, blocks: Array, vectors: Array) -> Array:
         """Each row's packed block times that row's vector."""
@@ -124,6 +128,14 @@ class RowGroup:
                 product[b] += block * vectors[a]
         return product
 
+    def scatter(self, vectors: Array, weights: Array, total: Array) -> None:
+        """Add each row's weighted vector into its columns of `total`."""
+        for columns, entries, shared in zip(self.columns, vectors, self._shared, strict=True):
+            if shared:
+                total[columns[0]] += entries @ weights
+            else:
+                np.add.at(total, columns, entries * weights)
+
 
 def group_rows(matrix: sp.csr_array, chosen: Array, longest: int) -> tuple[list[RowGroup], Array]:
     """Group the rows by their number of chosen entries; also return those that have too many."""
@@ -132,8 +144,9 @@ def group_rows(matrix: sp.csr_array, chosen: Array, longest: int) -> tuple[list[
     lengths = np.diff(starts)
     groups = []
     for length in np.flatnonzero(np.bincount(lengths)[: longest + 1]):
-        if length:
-            rows = np.flatnonzero(lengths == length)
+        alike = np.flatnonzero(lengths == length) if length else np.empty(0, dtype=int)
+        for first in range(0, alike.size, GROUP_SIZE):
+            rows = alike[first : first + GROUP_SIZE]
             entries = places[starts[rows] + np.arange(length)[:, None]]
             groups.append(RowGroup(rows, entries, matrix.indices[entries].astype(np.intp)))
     return groups, np.flatnonzero(lengths > longest)
@@ -141,15 +154,18 @@ def group_rows(matrix: sp.csr_array, chosen: Array, longest: int) -> tuple[list[
 
 @dataclass(frozen=True)
 class RowBlocks:
-    """A sum of small symmetric blocks, one over the columns of each row of a group."""
+    """A weighted sum of small symmetric blocks, one over the columns of each row of a group."""
 
     group: RowGroup
     blocks: Array
+    weights: Array
 
     def __matmul__(self, v: Array) -> Array:
-        columns = self.group.columns
-        product = self.group.multiply(self.blocks, v[columns])
-        return np.bincount(columns.ravel(), product.ravel(), v.size)
+        product = np.zeros(v.size)
+        if self.weights.any():
+            local = self.group.multiply(self.blocks, v[self.group.columns])
+            self.group.scatter(local, self.weights, product)
+        return product
 
     def __mul__(self, weight: float) -> RowBlocks:
-        return RowBlocks(self.group, weight * self.blocks)
+        return RowBlocks(self.group, self.blocks, weight * self.weights)

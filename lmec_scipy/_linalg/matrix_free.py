@@ -26,6 +26,8 @@ HOLD = 0.1
 
 
 class MatrixFreeBackend(ScaledProducts):
+    reuses_factors = False
+
     def __init__(self, preconditioner: Callable[[Array], Matrix] | None = None) -> None:
         self._make_preconditioner = preconditioner
         self.tangential_iterations = CG_ITERATIONS

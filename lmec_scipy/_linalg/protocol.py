@@ -57,6 +57,10 @@ class Backend(Protocol):
     #: Whether `solve` stops at its tolerance, and so leaves errors that matter.
     inexact: bool
 
+    @property
+    def reuses_factors(self) -> bool:
+        """Whether a factorisation costs so much that one should serve many points."""
+
     def load(self, derivatives: Derivatives, scale: Scale) -> None:
         """Move to a new point."""
 

@@ -7,6 +7,8 @@ learned curvature and factors left from an earlier point.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
@@ -33,8 +35,15 @@ class SparseBackend(ScaledProducts):
         self._pattern: Pattern | None = None
         self._gauss_newton: GaussNewtonParts | None = None
         self._heavy: bool | None = None
+        self._factors: Any = None
+        self._data: dict[bool, Array] = {}
+        self._system: tuple[Array, Array, bool] | None = None
         self._scaled_for: Scale | None = None
         self._twin: SparseBackend | None = None
+
+    @property
+    def reuses_factors(self) -> bool:
+        return bool(self._heavy)
 
     def load(self, derivatives: Derivatives, scale: Scale) -> None:
         self.derivatives, self.scale = derivatives, scale
@@ -42,9 +51,11 @@ class SparseBackend(ScaledProducts):
         self._parts = self._collect_parts()
         size = self._size + self._added.size
         if self._pattern is None or not self._pattern.fits(self._parts, size):
+            self._pattern = self._factors = None  # Free the old ones first.
+            self._data, self._system = {}, None
             self._pattern = Pattern(self._parts, size)
             if self._heavy is None:
-                self._heavy = fills_heavily(self._pattern)
+                self._heavy, self._first_sizes = fills_heavily(self._pattern), scale.variables
             self._factors = factorization_for(self._pattern, self._heavy)
             self._factored: tuple[Array, bool] | None = None
             self._scaled_for = None
@@ -52,8 +63,7 @@ class SparseBackend(ScaledProducts):
             self._units = np.concatenate([scale.stacked, np.ones(self._added.size)])
             self._scaled_for, self._entry_scale = scale, self._pattern.outer(self._units)
         self._twin_size: float | None = None
-        self._data: dict[bool, Array] = {}
-        self._system: tuple[Array, Array, bool] | None = None
+        self._data, self._system = {}, None
 
     def _collect_parts(self) -> list[Part]:
         """J first, then H. What cannot be factorised, or should not, is set aside."""
@@ -66,10 +76,14 @@ class SparseBackend(ScaledProducts):
             parts += self._gauss_newton.parts(fit, self._size)
             added = self._gauss_newton.diagonal
         self._aside: list[Matrix] = []
+        self._may_be_indefinite = False
         for term in self.derivatives.curvature:
-            if isinstance(term, LinearOperator) or (self._heavy and isinstance(term, RowBlocks)):
+            if isinstance(term, LinearOperator):
                 self._aside.append(term)
+            elif self._heavy and isinstance(term, RowBlocks):
+                self._aside += [term] if term.weights.any() else []
             else:
+                self._may_be_indefinite = True
                 more, diagonal = curvature_parts(term, self._size + added.size)
                 parts, added = parts + more, np.concatenate([added, diagonal])
         self._added = added
@@ -86,7 +100,8 @@ class SparseBackend(ScaledProducts):
         self._system, self._fresh = system, False
         if curved not in self._data:
             parts = self._parts if curved else self._parts[:1]
-            self._data[curved] = self._pattern.fill(parts) * self._entry_scale
+            self._data[curved] = self._pattern.fill(parts, curved)
+            self._data[curved] *= self._entry_scale
         if self._heavy and self._factored is not None and same_key(self._factored, system[1:]):
             return True
         if not self._refactor():
@@ -100,15 +115,30 @@ class SparseBackend(ScaledProducts):
         pivots[~mask] = np.copysign(HELD, diagonal[~mask])
         if curved:
             pivots[: self._n] += self._size_of_products()
-        data = self._data[curved].copy()
-        data[self._pattern.diagonal] += pivots
+        data, places = self._data[curved], self._pattern.diagonal
+        plain = data[places]
+        data[places] = plain + pivots
         self._factored, self._fresh = None, True
-        if not self._factors.refactor(data):
+        regular = self._factors.refactor(data)
+        data[places] = plain
+        if not regular:
             return False
-        self._factored, self._factored_units = (mask, curved), self._units
-        if not curved or len(self._aside) == len(self.derivatives.curvature):
+        self._factored = mask, curved
+        if self.reuses_factors:
+            self._factored_units = self._balanced_units()
+        if not (curved and self._may_be_indefinite):
             return True
         return self._factors.negative_pivots() == np.count_nonzero(np.signbit(diagonal))
+
+    def _balanced_units(self) -> Array:
+        """The units of K, times the size of each row of J.
+
+        Much of a Jacobian's change is in the size of its rows, and old factors can follow that.
+        """
+        rows = Norms(self.derivatives.jacobian).of_rows(self._first_sizes)
+        units = self._units.copy()
+        units[self._n : self._size] *= np.where(rows > 0, rows, 1.0)
+        return units
 
     def _size_of_products(self) -> Array | float:
         """A diagonal to stand in the factors for Hessians that come as products."""
@@ -134,7 +164,9 @@ class SparseBackend(ScaledProducts):
         data = self._data[curved]
         upper = self._pattern.matrix(data)
         lower, shift = upper.T, diagonal - data[self._pattern.diagonal]
-        sides = mask * (self._factored_units / self._units)
+        sides = mask * 1.0
+        if not self._fresh:
+            sides *= self._factored_units / self._balanced_units()
         units, aside = self._units[: self._n], self._aside if curved else []
 
         def multiply(v: Array) -> Array:
@@ -146,20 +178,19 @@ class SparseBackend(ScaledProducts):
         def precondition(v: Array) -> Array:
             return sides * self._factors.solve(sides * v)
 
-        if self._fresh and not aside:
-            tolerance = min(tolerance, ACCURACY)
-        solution = precondition(rhs)
-        residual = rhs - multiply(solution)
-        if norm(residual) <= min(tolerance, ACCURACY) * norm(rhs):
-            return solution, True
+        def near_identity(v: Array) -> Array:
+            return precondition(multiply(v))
+
         # Preconditioned on the left, GMRES's residual is near the error itself.
-        change, reached = gmres(
-            lambda v: precondition(multiply(v)),
-            precondition(residual),
-            tolerance * norm(solution),
-            REFINEMENTS,
-        )
-        return solution + change, reached
+        first = precondition(rhs)
+        if aside or not self._fresh:
+            return gmres(near_identity, first, tolerance * norm(first), REFINEMENTS)
+        residual, tolerance = rhs - multiply(first), min(tolerance, ACCURACY)
+        if norm(residual) <= tolerance * norm(rhs):
+            return first, True
+        error = precondition(residual)
+        change, reached = gmres(near_identity, error, tolerance * norm(first), REFINEMENTS)
+        return first + change, reached
 
     def normal_step(self, violation: Array, gamma: float) -> Array:
         rhs = np.concatenate([np.zeros(self._n), -violation])

@@ -51,10 +51,8 @@ class RowHessians:
             local, along = s[group.columns], direction[group.columns]
             turn = change[group.entries]
             miss = turn - group.multiply(blocks, local)
-            for total, entries in (seen, turn), (missed, miss):
-                total += np.bincount(
-                    group.columns.ravel(), (entries * weights[group.rows]).ravel(), s.size
-                )
+            group.scatter(turn, weights[group.rows], seen)
+            group.scatter(miss, weights[group.rows], missed)
             square = np.einsum("ij,ij->j", local, along)
             along *= sound[group.rows] / (square + (SIGNAL * self._error) ** 2)
             miss -= 0.5 * np.einsum("ij,ij->j", miss, local) * along
@@ -91,7 +89,7 @@ class RowHessians:
         # Zeros keep the pattern, and so the ordering, while the blocks are not in use.
         weights = weights * self._useful
         pairs = zip(self._groups, self._blocks, strict=True)
-        return [RowBlocks(group, blocks * weights[group.rows]) for group, blocks in pairs]
+        return [RowBlocks(group, blocks, weights[group.rows]) for group, blocks in pairs]
 
     def memory(self, name: str) -> Memory:
         if not (self._useful and self._blocks):

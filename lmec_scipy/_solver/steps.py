@@ -20,10 +20,12 @@ from .._linalg.matrices import ROUNDINGS, Array, largest, norm
 from .damping import shortened, stiffened
 from .model import Damping, Model, Step
 from .quadratic import Quadratic, solve_quadratic
-from .standard_form import Values
+from .standard_form import Point, Values
 
 #: The δ of a row that is meant exactly. It keeps redundant rows from making the system singular.
 HARD = 1e-13
+#: The first δ where factors must last: they cannot follow it down from a large one.
+LASTING = 1e-8
 #: A joint step may leave this share of the violation, or this much for each unit of its length.
 JOINT_REMAINDER, JOINT_LEAK = 0.8, 1e-6
 #: Beyond this normal damping a joint step cannot pass, and is not tried.
@@ -41,14 +43,19 @@ LONGEST_CORRECTION = 0.5
 #: The share of its error by which a correction aims inside a guarded inequality.
 GUARD_OVERSHOOT = 0.1
 #: The range of the relative residual that is asked of an iterative solve.
-LOOSEST, TIGHTEST = 1e-2, 1e-4
+LOOSEST, TIGHTEST = 2e-2, 1e-4
+#: The residual asked for once a loose solve has left too much violation, or a step has failed.
+STRICT = 1e-6
+#: Within that range, its ratio to the rate at which the steps shrink.
+FORCING = 0.3
 
 
 class DefaultSteps:
     def __init__(self) -> None:
         self._sides: Array | None = None
+        self._point: Point | None = None
         self._tolerance = LOOSEST
-        self._restoring = False
+        self._restoring, self._last_length = False, 0.0
 
     def restart(self) -> None:
         """Forget the active limits, and take normal steps alone until feasible."""
@@ -56,6 +63,11 @@ class DefaultSteps:
 
     def propose(self, model: Model, damping: Damping) -> Step | None:
         self._restoring = self._restoring and model.infeasibility > RESTORED
+        if model.backend.reuses_factors and not self._last_length:
+            damping = replace(damping, normal=min(damping.normal, LASTING))
+        if model.point is self._point:
+            self._tolerance = STRICT
+        self._point = model.point
         make = self._normal_only if self._restoring else self._joint_or_composite
         for _ in range(ATTEMPTS):
             step = make(model, damping)
@@ -65,7 +77,10 @@ class DefaultSteps:
                 continue
             self._sides = step.sides
             if step.length <= damping.longest:
-                self._tolerance = min(LOOSEST, max(TIGHTEST, step.length))
+                # A solve need be only a little more exact than the iteration that it serves.
+                rate = step.length / self._last_length if self._last_length else 1.0
+                self._tolerance = min(LOOSEST, max(TIGHTEST, FORCING * rate))
+                self._last_length = step.length
                 return step
             damping = shortened(model, step, max(0.5 * damping.longest / step.length, 1e-3))
         return None
@@ -90,6 +105,10 @@ class DefaultSteps:
                 )
                 step.composite = False
                 return step
+            if model.backend.inexact and self._tolerance > STRICT:
+                self._tolerance = STRICT
+                return self._joint_or_composite(model, damping)
+        self._tolerance = STRICT
         return self._composite(model, damping)
 
     def _composite(self, model: Model, damping: Damping) -> Step | None:
