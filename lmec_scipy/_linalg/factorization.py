@@ -69,6 +69,9 @@ class Qdldl:
     def __init__(self, pattern: Pattern) -> None:
         # qdldl takes matrices, and copies anything else into one.
         self._matrix = sp.csc_matrix(pattern.matrix(np.zeros(pattern.indices.size)))
+        # It would also widen 32-bit indices at every call.
+        self._matrix.indices = pattern.indices.astype(np.int64)
+        self._matrix.indptr = pattern.indptr.astype(np.int64)
         self._solver: Any = None
 
     def refactor(self, data: Array) -> bool:

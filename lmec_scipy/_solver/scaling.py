@@ -21,7 +21,7 @@ SHORT_STEP, COLLAPSE = 1e-2, 1e-3
 #: ...and replaced if any is off by this factor. Every change disturbs the acceptance tests.
 DRIFT = 3.0
 #: A row is at least this fraction of its violation, so that a vanishing gradient shows as one...
-VIOLATION_SHARE = 1e-2
+VIOLATION_SHARE = 0.2
 #: ...and this fraction of its value, whose rounding would otherwise look like a violation.
 VALUE_SHARE = 1e-6
 #: The slope against a bound counts this much towards the objective's size.

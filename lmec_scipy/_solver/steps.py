@@ -63,8 +63,8 @@ class DefaultSteps:
 
     def propose(self, model: Model, damping: Damping) -> Step | None:
         self._restoring = self._restoring and model.infeasibility > RESTORED
-        if model.backend.reuses_factors and not self._last_length:
-            damping = replace(damping, normal=min(damping.normal, LASTING))
+        if self._point is None:
+            damping = _first_damping(model, damping)
         if model.point is self._point:
             self._tolerance = STRICT
         self._point = model.point
@@ -186,6 +186,12 @@ class DefaultSteps:
             return None
         move = found[0][:n]
         return move if 0 < norm(move - step.move) <= LONGEST_CORRECTION * norm(step.move) else None
+
+
+def _first_damping(model: Model, damping: Damping) -> Damping:
+    normal = min(damping.normal, LASTING) if model.backend.reuses_factors else damping.normal
+    # A parameter that many rows share may have to move as far as all their violations together.
+    return Damping(damping.tangential, normal, max(damping.longest, model.infeasibility))
 
 
 def joint_allowance(model: Model, step: Step) -> float:
