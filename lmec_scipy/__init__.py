@@ -8,6 +8,9 @@ from ._api.minimize import lmec
 from ._problem.objective import SumOfSquares
 from ._solver.status import Status
 
+# Pickles then name the public place of each, which will not move.
+Status.__module__ = SumOfSquares.__module__ = lmec.__module__ = __name__
+
 __all__ = [
     "Status",
     "SumOfSquares",

@@ -71,9 +71,8 @@ class DenseBackend:
         factors, pivots, info = lapack.dsytrf(matrix.T, 1, BLOCK * size, SYMMETRIC_SOLVE)
         self._factors = (factors, pivots) if SYMMETRIC_SOLVE else lapack.dgetrf(matrix.T)[:2]
         # Each 2-by-2 pivot, marked by two negative indices, has one eigenvalue of each sign.
-        single = factors.diagonal()[pivots > 0]
-        positive = np.count_nonzero(single > 0) + (size - single.size) // 2
-        return bool(info == 0 and positive == variables)
+        balance = np.sign(factors.diagonal()).dot(pivots > 0)
+        return bool(info == 0 and balance == 2 * variables - size)
 
     def solve(self, rhs: Array, tolerance: float) -> Array:
         if self._kept is None:

@@ -18,6 +18,8 @@ from .standard_form import Point, Problem
 
 #: A rank-one update is skipped when its denominator is this small beside its factors.
 SR1_ANGLE = 1e-6
+#: The squared cosine that shows a vector to be a multiple of another.
+SPHERE = 1 - 1e-8
 #: Vectors whose cosine is above this count as parallel.
 PARALLEL = 0.95
 #: One step shrinks a BFGS matrix by at most this factor.
@@ -108,10 +110,16 @@ class DenseSR1:
         # S is used only while it predicts q better than zero does.
         self._useful = norm((q - product) * size) < norm(q * size)
         shrink = _shrinkage(s, q, product)
-        self._matrix *= shrink
-        miss = q - shrink * product
-        if abs(_cosine(s, miss, size)) > SR1_ANGLE:
-            self._matrix += miss[:, None] * (miss / s.dot(miss))
+        if shrink < 1:
+            self._matrix *= shrink
+            product *= shrink
+        miss = q - product
+        along, square = s.dot(miss), s.dot(s)
+        if along * along > SPHERE * square * miss.dot(miss):
+            # A miss that is a multiple of the step, as on a sphere, holds in every direction.
+            self._matrix.ravel()[:: s.size + 1] += along / square
+        elif abs(along) > SR1_ANGLE * norm(s / size) * norm(miss * size):
+            self._matrix += miss[:, None] * (miss / along)
 
     def terms(self) -> list[Matrix]:
         return [self._matrix] if self._useful else []

@@ -14,6 +14,8 @@ from .standard_form import Point, Problem
 GUARD_MARGIN = 1e-11
 #: A scaled Jᵀy below this is rounding, and says nothing of the size of y.
 FAINT_PULL = 1e-6
+#: A damping force below this, in scaled units, leaves the multipliers sound.
+SLIGHT_FORCE = 1e-3
 
 
 @dataclass(slots=True)
@@ -147,7 +149,7 @@ class Model:
         call for more damping. So where Jᵀy far exceeds what balances the new gradient, y shrinks.
         """
         multipliers, size = self.in_user_units(step.multipliers), self.scale.variables
-        if not multipliers.size:
+        if not (step.composite or step.damping.tangential * step.length > SLIGHT_FORCE):
             return multipliers
         pull = (point.jacobian.T @ multipliers) * size
         if step.sides is not None:
