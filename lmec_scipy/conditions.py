@@ -255,7 +255,7 @@ def tangential_alignment(
 
 
 def prediction_error(actual: float, predicted: float, gamma: float, bound: float) -> Sides:
-    """|ared − 2 pred| <= b / γ², for the violation (b₁) as for the Lagrangian (b₂).
+    """abs(ared − 2 pred) <= b / γ², for the violation (b₁) as for the Lagrangian (b₂).
 
     Examples
     --------

@@ -190,7 +190,7 @@ def assert_predictions_converge(
     constraints: Any = (),
     linear_solver: str = "auto",
 ) -> None:
-    """Assert that |ared − 2 pred| falls like 1/γ², for the violation and for the Lagrangian.
+    """Assert that abs(ared − 2 pred) falls like 1/γ², for the violation and for the Lagrangian.
 
     With a Jacobian that is wrong along the step, it falls only like 1/γ.
 

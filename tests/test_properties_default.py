@@ -22,6 +22,7 @@ from lmec_scipy._solver.method import default_method
 from lmec_scipy._solver.model import Model
 from lmec_scipy._solver.quadratic import SLACK, Quadratic, solve_quadratic
 from lmec_scipy._solver.stopping import Tolerances
+from lmec_scipy._solver.subproblems import normal_step
 
 FORMATS = {"dense": np.asarray, "sparse": sp.csr_array, "matrix-free": aslinearoperator}
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
@@ -30,7 +31,7 @@ generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 def limits_around(random, centre, variables=0):
     """Free, one-sided, ranged and equal limits; many exactly at the centre, hence degenerate.
 
-    The first entries may be variables, which are never fixed: the standard form drops those.
+    The first `variables` entries never get equal limits.
     """
     below, above = random.choice([0.0, 0.3, 1.0, np.inf], (2, centre.size))
     above[:variables] += (below + above)[:variables] == 0
@@ -47,7 +48,7 @@ def subproblems(draw):
     centre = np.r_[np.zeros(n), draw(st.sampled_from([0.0, 1.0])) * random.normal(size=m)]
     gradient = random.normal(size=n) * (random.random(n) < 0.8)
     jacobian, fit = (each / (np.linalg.norm(each, 2) or 1.0) for each in (jacobian, fit))
-    return jacobian, fit, gradient, limits_around(random, centre, n), random
+    return jacobian, fit, gradient, limits_around(random, centre), random
 
 
 @given(subproblems(), testing.dampings(1e-4, 1e2), testing.dampings(1e-4, 1.0), st.booleans())
@@ -81,7 +82,7 @@ def test_the_normal_step_gives_the_cauchy_decrease(linear_solver, problem, gamma
     model, _ = start_of_run(problem, linear_solver)
     scale, violation = model.scale, model.violation
     jacobian = problem["constraints"].jac(problem["x"]) * scale.variables / scale.rows[:, None]
-    normal = steps.normal_step(model, gamma, None, steps.TIGHTEST)
+    normal = normal_step(model, gamma, None, steps.TIGHTEST)
     # The system holds y = C / γ, and a residual r in it costs the model r² / γ.
     size = np.linalg.norm(jacobian, 2)
     allowance = (rounding(model) + (SLACK * (1 + size)) ** 2 / gamma) * norm(violation) ** 2

@@ -59,7 +59,7 @@ def minres(
     """
     x, residual = np.zeros(rhs.size), rhs
     weighted = precondition(residual)
-    size = max(residual @ weighted, 0.0) ** 0.5
+    size = max(float(residual @ weighted), 0.0) ** 0.5
     target = tolerance * size
     for _ in range(RESTARTS):
         if size <= target or limit <= 0:
@@ -72,7 +72,7 @@ def minres(
         limit -= used
         residual = rhs - multiply(x + change)
         weighted = precondition(residual)
-        previous, size = size, max(residual @ weighted, 0.0) ** 0.5
+        previous, size = size, max(float(residual @ weighted), 0.0) ** 0.5
         if size < previous:
             x += change
         if not size < 0.5 * previous:

@@ -45,7 +45,7 @@ class MatrixFreeBackend(ScaledProducts):
         self._diagonal, self._curved = diagonal, curved
         self._mask = np.ones(diagonal.size) if keep is None else keep.astype(float)
         primal = diagonal[: self._n] + (self._hessian_diagonal() if curved else 0.0)
-        # A variable with little curvature is held by its constraints, as in an augmented Lagrangian.
+        # A variable with little curvature is held by its constraints, as by a penalty.
         if self._columns is None:
             rows = Norms(self.derivatives.jacobian).of_columns(1 / self.scale.rows)
             self._columns = (rows * self.scale.variables) ** 2

@@ -66,7 +66,7 @@ def about_objective(step: Step) -> bool:
 
 
 class Acceptance:
-    """The rule and its memory. `literal` leaves out the default's allowance for noise and its caps."""
+    """The rule and its memory. `literal` leaves out the default's caps and allowance for noise."""
 
     def __init__(self, literal: bool) -> None:
         self._literal = literal

@@ -8,7 +8,7 @@ import numpy as np
 
 from .model import Model
 from .standard_form import Values
-from .steps import HARD, normal_step
+from .subproblems import ACCURATE, HARD, normal_step
 
 #: How far inside to aim, in scaled units: a few roundings first, then more for noisier functions.
 MARGINS = 1e-14, 1e-12, 1e-10, 1e-8
@@ -30,7 +30,7 @@ def inside_inequalities(model: Model, feasible: Callable[[Model, Values], bool])
         # Variables on a bound stay on it.
         pinned = np.flatnonzero((lower[:n] == 0) | (upper[:n] == 0))
         lower[pinned] = upper[pinned] = 0.0
-        move = normal_step(model, HARD, (lower, upper), 1e-8)
+        move = normal_step(model, HARD, (lower, upper), ACCURATE)
         if move is None or not problem.affordable():
             return None
         x = model.destination(move)

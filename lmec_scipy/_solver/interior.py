@@ -52,7 +52,7 @@ def interior_point(quadratic: Quadratic, start: Array) -> tuple[Array, Array] | 
     gap = np.maximum(sign * limit, 1.0)
     force = max(1.0, largest(quadratic.linear[:n])) / gap
     remaining = 1.0  # The share of the first residuals that the steps have yet to remove.
-    for iteration in range(ITERATIONS):
+    for _ in range(ITERATIONS):
         mean = gap @ force / gap.size
         if remaining < 1e-12 and mean <= max(
             GAP * min(largest(stacked[:n]), 1.0) ** 2, SMALLEST_GAP

@@ -12,12 +12,14 @@ from time import monotonic
 import numpy as np
 
 from .._linalg.matrices import Array, largest
-from .acceptance import Verdict
-from .curvature import Memory
+from .acceptance import Acceptance, Verdict
+from .correction import corrected_move
+from .curvature import Curvature
 from .finish import inside_inequalities
 from .method import Method
 from .model import Damping, Model, Step
 from .progress import Best, Iterate, Progress
+from .secants import Memory
 from .standard_form import Point, Problem, Values
 from .status import Status
 
@@ -52,6 +54,12 @@ class Watch:
 
 
 class Run:
+    _model: Model
+    _acceptance: Acceptance
+    #: The last point from which the curvature learned.
+    _anchor: Point
+    curvature: Curvature
+
     def __init__(self, problem: Problem, method: Method, watch: Watch, start: Start) -> None:
         self._problem, self._method, self._watch = problem, method, watch
         self._iterations = self._restarts = 0
@@ -92,7 +100,7 @@ class Run:
         trial = first = problem.evaluate(model.destination(step.move))
         verdict = self._acceptance.judge(model, step, trial)
         if not verdict.accepted and problem.affordable():
-            corrected = method.steps.correction(model, step, trial)
+            corrected = corrected_move(model, step, trial)
             if corrected is not None:
                 trial = problem.evaluate(model.destination(corrected))
                 second = self._acceptance.judge(model, step, trial)
@@ -206,5 +214,6 @@ class Run:
         point = last.point
         if status is Status.SUCCESS:
             values = inside_inequalities(self._model, self._method.stopping.feasible)
-            point = (values and self._differentiate(values)) or point
+            if values is not None:
+                point = self._differentiate(values) or point
         return Iterate(self._iterations, point, last.multipliers, last.damping, last.optimality)

@@ -11,19 +11,12 @@ from .._linalg.matrices import Array
 from .._linalg.protocol import Backend
 from .._linalg.sparse import SparseBackend
 from .acceptance import Acceptance
-from .curvature import (
-    Curvature,
-    DenseBFGS,
-    DenseSR1,
-    LimitedBFGS,
-    LimitedSR1,
-    NoCurvature,
-    WholeCurvature,
-)
+from .curvature import Curvature, NoCurvature, WholeCurvature
 from .damping import AdaptiveDamping, PaperDamping
 from .paper_steps import PaperSteps
 from .row_curvature import RowCurvature
 from .scaling import AutomaticScaling, UnitScaling
+from .secants import DenseBFGS, DenseSR1, LimitedBFGS, LimitedSR1
 from .standard_form import Point, Problem
 from .steps import DefaultSteps
 from .stopping import PaperStopping, ScaleFreeStopping, Tolerances

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._linalg.matrices import Array, Matrix, norm
 from .._linalg.protocol import Backend, Derivatives, Scale
+from .quadratic import Limits, Quadratic
 from .standard_form import Point, Problem
 
 #: The room kept inside a guarded inequality, for the rounding of a step.
@@ -63,7 +64,9 @@ class Step:
     slope: float
     #: For each variable and then each row: -1 or 1 if the step ends on its lower or upper limit.
     sides: Array | None = None
+    #: The paper's step has parts; the default's has the subproblem that it solved.
     parts: Parts | None = None
+    quadratic: Quadratic | None = None
     composite: bool = True
     #: Whether the step is the normal step alone, which ignores the objective.
     restoring: bool = False
@@ -90,7 +93,7 @@ class Model:
         self.violation = point.violation / scale.rows
         self.infeasibility = norm(self.violation)
         #: Limits on the stacked vector (s, J s); None if there are only equalities.
-        self.limits: tuple[Array, Array] | None = None
+        self.limits: Limits | None = None
         if problem.limited:
             here = np.concatenate([point.x, point.rows])
             size = np.concatenate([scale.variables, scale.rows])

@@ -138,6 +138,3 @@ class PaperSteps:
 
     def propose(self, model: Model, damping: Damping) -> Step | None:
         return paper_step(model, damping)
-
-    def correction(self, model: Model, step: Step, trial: object) -> Array | None:
-        return None

@@ -13,6 +13,7 @@ at once. It can cycle, and then an interior-point method finds the limits.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -28,6 +29,8 @@ WILD = 1e2
 #: Limits and signs count as broken beyond this, relative to the solution, and beyond rounding.
 SLACK, ROUNDING = 1e-9, 1e-15
 
+Limits: TypeAlias = tuple[Array, Array]
+
 
 @dataclass(slots=True)
 class Quadratic:
@@ -39,7 +42,7 @@ class Quadratic:
     linear: Array
     diagonal: Array
     #: Limits on (s, J s + shift); None holds the rows at zero and leaves the variables free.
-    limits: tuple[Array, Array] | None
+    limits: Limits | None
     #: False takes H as zero.
     curved: bool
     #: The relative residual allowed to an iterative solve.
@@ -105,7 +108,7 @@ def _active_set(
         pulled_off = inequality & (sides * force < -SLACK * min(size, 1.0) - ROUNDING)
         excess = (value - np.minimum(np.maximum(value, lower), upper)) * free
         broken = abs(excess) > SLACK * size + ROUNDING
-        wrong = np.count_nonzero(pulled_off | broken)
+        wrong = int(np.count_nonzero(pulled_off | broken))
         if not wrong:
             stacked[:n] = np.minimum(np.maximum(stacked[:n], lower[:n]), upper[:n])
             return stacked, sides

@@ -12,7 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._linalg.matrices import Array, Matrix, RowBlocks, RowGroup, group_rows, norm
-from .curvature import Memory, Secant, objective_turn
+from .curvature import objective_turn
+from .secants import Memory, Secant
 from .standard_form import Point, Problem
 
 #: Rows with more changing entries than this get no block: it would cost their square.
@@ -106,7 +107,7 @@ class RowHessians:
             for each, flat in zip(
                 self._blocks, np.split(memory[f"{name}_blocks"], ends), strict=False
             ):
-                each.flat = flat
+                each[:] = flat.reshape(each.shape)
             self._useful = self._wanted = True
 
 

@@ -1,7 +1,7 @@
 """Sizes for the variables, the rows and the objective, so that the user's units do not matter.
 
-A row's size is the norm of its gradient in the scaled variables. The objective's is the larger of its
-slope and its curvature. All are measured near the present point, since sizes left from a steep
+A row's size is the norm of its gradient in the scaled variables. The objective's is the larger of
+its slope and its curvature. All are measured near the present point, since sizes left from a steep
 start would make any later point look converged.
 """
 
@@ -68,7 +68,7 @@ class AutomaticScaling:
         self.scale = Scale(variables, rows, self._objective_size(point, variables))
 
     def moved(self, old: Point, new: Point, length: float, laboured: bool) -> None:
-        """Follow an accepted step. It was `laboured` if it was composite or came after a rejection."""
+        """Follow an accepted step: a `laboured` one was composite, or came after a rejection."""
         variables, rows = self.scale.variables, self.scale.rows
         change, self._probe = new.x - old.x, (0.0, 0.0)
         self._travelled += max(length, largest(change / self.typical))
@@ -91,7 +91,7 @@ class AutomaticScaling:
             self._follow_objective(new)
 
     def probed(self, point: Point, trial: Values, length: float) -> None:
-        """Learn from a rejected step. At a start that is the solution, nothing else gives a size."""
+        """Learn from a rejected step. If the start is the solution, nothing else gives a size."""
         if not (PROBE_LENGTHS[0] <= length <= PROBE_LENGTHS[1] and trial.cost < np.inf):
             return
         change = trial.x - point.x

@@ -15,7 +15,7 @@ from .._linalg.matrices import EPS, ROUNDINGS, Array, largest, norm
 from .model import Model, Step
 from .standard_form import Point, Values
 from .status import Status
-from .steps import projected_gradient
+from .subproblems import projected_gradient
 
 #: Rounding keeps a scaled violation or gradient from going much below this.
 ROUNDING = 8 * EPS

@@ -38,7 +38,7 @@ class VariableSizes:
         self.columns: Array | None = None
 
     def measure(self, point: Point, norms: Norms, gap: Array) -> Array:
-        """The sizes at a point, from its Jacobian's norms and the rows' distances to their limits."""
+        """The sizes at a point, from its Jacobian's norms and the rows' gaps to their limits."""
         magnitude = np.abs(point.x)
         # A sensitivity is the reciprocal of a reach. It is zero where a function says nothing.
         terms = np.hypot(norms.of_rows(magnitude), gap)
