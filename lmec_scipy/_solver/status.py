@@ -10,8 +10,12 @@ class Status(IntEnum):
     ----------
     SUCCESS
         The point is feasible and stationary, to the tolerances or the noise of the derivatives.
-    MAX_ITERATIONS, MAX_EVALUATIONS, MAX_TIME
-        A budget ran out.
+    MAX_ITERATIONS
+        The budget of iterations ran out.
+    MAX_EVALUATIONS
+        The budget of evaluations ran out.
+    MAX_TIME
+        The budget of time ran out.
     INFEASIBLE
         The constraints are violated, and no nearby point violates them less.
     UNBOUNDED

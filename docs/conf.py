@@ -1,0 +1,20 @@
+"""Sphinx's settings. The build needs Sphinx, the installed package, and no network."""
+
+from importlib import metadata
+
+project = "lmec_scipy"
+version = release = metadata.version(project)
+
+extensions = ["sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+
+# The docstrings give the types, and put the names of arguments in single backticks.
+autodoc_typehints = "none"
+default_role = "literal"
+autodoc_member_order = "bysource"
+napoleon_google_docstring = False
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+
+html_show_copyright = False
+html_theme_options = {"page_width": "1100px"}
