@@ -64,7 +64,7 @@ def _new_axes() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install 'lmec_scipy[plot]'.") from error
+        raise ImportError("Plots need matplotlib: pip install matplotlib.") from error
     return pyplot.subplots(2, 2, figsize=(9, 6), layout="constrained")[1]
 
 

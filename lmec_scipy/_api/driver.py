@@ -14,7 +14,7 @@ import numpy as np
 from .._linalg.dense import DenseBackend
 from .._linalg.matrices import Array, Matrix, largest
 from .._linalg.matrix_free import MatrixFreeBackend
-from .._linalg.protocol import Backend
+from .._linalg.protocol import Backend, ScaledProducts
 from .._linalg.sparse import SparseBackend
 from .._problem.constraints import parse_constraints
 from .._problem.functions import Call, Differencing
@@ -76,9 +76,12 @@ def solve(
         with np.errstate(all="ignore"):
             problem = pose(objective, parsed, variables, options.linear_solver, options.maxfev)
             if variables.start.size:
-                method = _method(problem, _backend(problem, make), options, x_scale)
+                backend, deadline = _backend(problem, make), began + options.max_time
+                if isinstance(backend, ScaledProducts):
+                    backend.deadline = deadline
+                method = _method(problem, backend, options, x_scale)
                 inspect = Inspector(_backend(problem, make)) if options.check_conditions else None
-                watch = Watch(options.maxiter, began + options.max_time, observe, inspect)
+                watch = Watch(options.maxiter, deadline, observe, inspect)
                 run = Run(problem, method, watch, _start(options.warm_start, problem, method))
                 (status, iterate), curvature = run.solve(), run.curvature.memory()
             else:
@@ -144,8 +147,8 @@ def _start(earlier: Any, problem: UserProblem, method: Method) -> Start:
     if [len(block) for block in blocks] != [s.stop - s.start for s in problem.slices]:
         raise ValueError("`warm_start` comes from a problem with other constraints; leave it out.")
     history = earlier["history"]
-    tangential = min(history["gamma"][-1], damping.tangential)
-    normal = min(history["gamma_normal"][-1], damping.normal)
+    tangential = min(*history["gamma"][-1:], np.inf, damping.tangential)
+    normal = min(*history["gamma_normal"][-1:], np.inf, damping.normal)
     multipliers = np.nan_to_num(np.concatenate([np.empty(0), *blocks]))
     damping = replace(damping, tangential=tangential, normal=normal)
     return Start(problem.start, multipliers, damping, earlier.get("curvature", {}))

@@ -15,9 +15,9 @@ from .. import conditions
 from .._linalg.matrices import Array, norm
 from .._linalg.matrix_free import MatrixFreeBackend
 from .._linalg.protocol import Backend, Derivatives
-from .._solver import acceptance, steps, subproblems
+from .._solver import acceptance, steps
 from .._solver.acceptance import Verdict
-from .._solver.model import Model, Step
+from .._solver.model import HARD, Model, Step
 from .._solver.paper_steps import composite_parts
 from ..conditions import Sides
 from .step_checks import SVD_SIZE, Check, Reference, enforce, part_checks, rounding
@@ -93,7 +93,7 @@ def default_step_checks(model: Model, step: Step) -> Iterator[Check]:
     if not step.composite:
         allowed = steps.joint_allowance(model, step)
         left = norm(model.violation_after(product[n:]))
-        yield Check("joint_share", Sides(left, allowed), subproblems.HARD + unit * allowed)
+        yield Check("joint_share", Sides(left, allowed), HARD + unit * allowed)
     if step.restoring:
         return  # It ignores the objective.
     # With B = H + γI, the step is stationary but for bounds that s = 0 meets: sᵀ(∇L + B s) <= 0.

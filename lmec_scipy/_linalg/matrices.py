@@ -61,16 +61,19 @@ class Norms:
 
     def of_rows(self, column_scale: Array) -> Array:
         if self._squares is None:
-            return _probed_rows(self._matrix, column_scale)
+            return _probed(self._matrix, column_scale)
         return np.sqrt(self._squares.dot(column_scale * column_scale))
 
     def of_columns(self, row_scale: Array) -> Array:
         if self._squares is None:
-            return _probed_rows(self._matrix.T, row_scale)
+            return _probed(self._matrix.T, row_scale)
         return np.sqrt(self._squares.T.dot(row_scale * row_scale))
 
 
-def _probed_rows(operator: LinearOperator, scale: Array) -> Array:
+def _probed(operator: LinearOperator, scale: Array) -> Array:
+    """The norms of the rows; exact if the operator has few of them, or few columns."""
+    if operator.shape[0] <= min(PROBES, scale.size):
+        return np.array([norm(scale * (operator.T @ unit)) for unit in np.eye(operator.shape[0])])
     total = np.zeros(operator.shape[0])
     if scale.size <= PROBES:
         for probe in np.diag(scale):

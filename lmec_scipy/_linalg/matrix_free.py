@@ -8,6 +8,7 @@ MINRES on the augmented system as the projector.
 from __future__ import annotations
 
 from collections.abc import Callable
+from time import monotonic
 
 import numpy as np
 
@@ -42,6 +43,8 @@ class MatrixFreeBackend(ScaledProducts):
         self._projector: Product | None = None
 
     def factor(self, diagonal: Array, keep: Array | None = None, curved: bool = True) -> bool:
+        if monotonic() > self.deadline:
+            return False
         self._diagonal, self._curved = diagonal, curved
         self._mask = np.ones(diagonal.size) if keep is None else keep.astype(float)
         primal = diagonal[: self._n] + (self._hessian_diagonal() if curved else 0.0)

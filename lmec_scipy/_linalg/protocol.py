@@ -98,6 +98,8 @@ class ScaledProducts:
 
     derivatives: Derivatives
     scale: Scale
+    #: Past this reading of the monotonic clock, `factor` refuses: one step can take many solves.
+    deadline = np.inf
 
     def jacobian_times(self, step: Array) -> Array:
         return self.derivatives.jacobian @ (self.scale.variables * step) / self.scale.rows

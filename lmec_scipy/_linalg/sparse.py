@@ -7,6 +7,7 @@ learned curvature and factors left from an earlier point.
 
 from __future__ import annotations
 
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -91,6 +92,8 @@ class SparseBackend(ScaledProducts):
 
     def factor(self, diagonal: Array, keep: Array | None = None, curved: bool = True) -> bool:
         assert self._pattern is not None
+        if monotonic() > self.deadline:
+            return False
         mask = np.ones(self._pattern.size, dtype=bool)
         if keep is not None:
             mask[: self._size] = keep

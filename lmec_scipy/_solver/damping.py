@@ -11,7 +11,7 @@ PAPER_START, PAPER_SHRINK, PAPER_GROW, PAPER_LEAST = 1.0, 0.9, 2.0, 1e-16
 
 #: Undamped first steps leap into far basins. A scalar objective has no curvature yet but γ.
 START_RESIDUALS, START_SCALAR, START_NORMAL = 1e-2, 1.0, 1e-2
-LEAST = 1e-15
+LEAST, LEAST_NORMAL = 1e-15, 1e-25
 #: The share of the predicted decrease that makes a step poor, good, or within this of 1, exact.
 POOR, GOOD, EXACT = 0.2, 0.7, 0.02
 #: The factor on γ after a step that was fair, good or exact.
@@ -78,7 +78,7 @@ class AdaptiveDamping:
         if quality >= GOOD and step.slope < NEAR and model.point.residual_jacobian is not None:
             tangential = min(tangential, step.slope**2)
         longest = max(damping.longest, LENGTH_GROWTH * step.length)
-        return Damping(max(tangential, LEAST), max(normal, LEAST), longest)
+        return Damping(max(tangential, LEAST), max(normal, LEAST_NORMAL), longest)
 
 
 def shortened(model: Model, step: Step, share: float) -> Damping:

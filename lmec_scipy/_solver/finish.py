@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .model import Model
+from .model import HARD, Model
 from .standard_form import Values
-from .subproblems import ACCURATE, HARD, normal_step
+from .subproblems import ACCURATE, normal_step
 
 #: How far inside to aim, in scaled units: a few roundings first, then more for noisier functions.
 MARGINS = 1e-14, 1e-12, 1e-10, 1e-8

@@ -11,6 +11,8 @@ from .._linalg.protocol import Backend, Derivatives, Scale
 from .quadratic import Limits, Quadratic
 from .standard_form import Point, Problem
 
+#: The δ of a row that is meant exactly. It keeps redundant rows from making the system singular.
+HARD = 1e-13
 #: The room kept inside a guarded inequality, for the rounding of a step.
 GUARD_MARGIN = 1e-11
 #: A scaled Jᵀy below this is rounding, and says nothing of the size of y.
@@ -85,7 +87,7 @@ class Model:
         backend: Backend,
     ) -> None:
         self.problem, self.point, self.scale, self.backend = problem, point, scale, backend
-        self.n = point.x.size
+        self.n, self.hard = point.x.size, HARD
         self._curvature = curvature
         self._load(curvature)
         self.gradient = point.gradient * scale.variables / scale.objective

@@ -20,6 +20,8 @@ SR1_ANGLE = 1e-6
 SPHERE = 1 - 1e-8
 #: Vectors whose cosine is above this count as parallel.
 PARALLEL = 0.95
+#: A diagonal must predict q this much better than a multiple of the identity, to replace it.
+SEPARABLE = 0.5
 #: One step shrinks a BFGS matrix by at most this factor.
 MOST_SHRINK = 0.5
 #: Powell's damping: an update keeps at least this share of the curvature along s.
@@ -175,7 +177,7 @@ class LimitedBFGS:
         vectors = np.zeros((self._signs.size, size.size))
         # qᵀq / sᵀq leans to the stiff side, which is the safe one where nothing is remembered.
         first = _mean_curvature(s, q, size) / max(_cosine(s, q, size), LEAST_KEPT)
-        term = LowRank(first / size**2, vectors, self._signs, convex=True)
+        term = LowRank(self._diagonal(first / size**2, size), vectors, self._signs, convex=True)
         for k, (s, q) in enumerate(self._pairs):
             product = term @ s
             expected = s.dot(product)
@@ -183,6 +185,20 @@ class LimitedBFGS:
                 q = _damped(q, product, s.dot(q), expected)
                 vectors[2 * k], vectors[2 * k + 1] = q / (s @ q) ** 0.5, product / expected**0.5
         self._terms = [term]
+
+    def _diagonal(self, uniform: Array, size: Array) -> Array:
+        """Each variable's own curvature, if the step before shows that they barely interact."""
+        if len(self._pairs) < 2:
+            return uniform
+        (earlier_s, earlier_q), (s, q) = self._pairs[-2], self._pairs[-1]
+
+        def fitted(product: Array, square: Array) -> Array:
+            return np.where(product > 0, product / np.where(square > 0, square, 1.0), uniform)
+
+        guess = fitted(earlier_s * earlier_q, earlier_s**2)
+        if norm((q - guess * s) * size) > SEPARABLE * norm((q - uniform * s) * size):
+            return uniform
+        return fitted(s * q + earlier_s * earlier_q, s**2 + earlier_s**2)
 
     def terms(self) -> list[Matrix]:
         return self._terms

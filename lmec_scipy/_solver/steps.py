@@ -16,10 +16,14 @@ import numpy as np
 
 from .._linalg.matrices import Array, norm
 from .damping import shortened, stiffened
-from .model import Damping, Model, Step
+from .model import HARD, Damping, Model, Step
 from .standard_form import Point
-from .subproblems import HARD, assess, model_step, normal_step
+from .subproblems import assess, model_step, normal_step
 
+#: The factor on the least δ when it holds a step back, and the least that it may become.
+HARDENING, HARDEST = 1e-2, 1e-23
+#: A step that leaves this share of the violation, at the least damping, is held back.
+HELD_BACK = 0.1
 #: The first δ where factors must last: they cannot follow it down from a large one.
 LASTING = 1e-8
 #: A joint step may leave this share of the violation, or this much for each unit of its length.
@@ -42,7 +46,7 @@ class DefaultSteps:
     def __init__(self) -> None:
         self._sides: Array | None = None
         self._point: Point | None = None
-        self._tolerance = LOOSEST
+        self._tolerance, self._hard = LOOSEST, HARD
         self._restoring, self._last_length = False, 0.0
 
     def restart(self) -> None:
@@ -55,15 +59,19 @@ class DefaultSteps:
             damping = _first_damping(model, damping)
         if model.point is self._point:
             self._tolerance = STRICT
-        self._point = model.point
+        self._point, model.hard = model.point, self._hard
         make = self._normal_only if self._restoring else self._joint_or_composite
         for _ in range(ATTEMPTS):
             step = make(model, damping)
             if step is None:
-                if not model.drop_curvature():
+                if model.hard < HARD:
+                    self._hard = model.hard = HARD  # The rows are redundant after all.
+                elif not model.drop_curvature():
                     damping = stiffened(damping)
                 continue
             self._sides = step.sides
+            if _held_back(model, step):
+                self._hard = max(HARDENING * self._hard, HARDEST)
             if step.length <= damping.longest:
                 # A solve need be only a little more exact than the iteration that it serves.
                 rate = step.length / self._last_length if self._last_length else 1.0
@@ -83,9 +91,9 @@ class DefaultSteps:
 
     def _joint_or_composite(self, model: Model, damping: Damping) -> Step | None:
         if damping.normal < JOINT_DAMPING:
-            softness = max(damping.normal / (1 + damping.tangential), HARD)
+            softness = max(damping.normal / (1 + damping.tangential), model.hard)
             if model.infeasibility < HARD:
-                softness = HARD  # There is no normal step to damp.
+                softness = model.hard  # There is no normal step to damp.
             target = model.limits or -model.violation
             step = model_step(model, damping, softness, target, self._sides, self._tolerance)
             if step is None:
@@ -118,7 +126,9 @@ class DefaultSteps:
             lower[n:] = np.where(equality | (left < 0), change, lower[n:])
             upper[n:] = np.where(equality | (left > 0), change, upper[n:])
             limits = lower, upper
-        step = model_step(model, damping, HARD, limits or change, self._sides, self._tolerance)
+        step = model_step(
+            model, damping, model.hard, limits or change, self._sides, self._tolerance
+        )
         if step is not None:
             step.normal_share = norm(normal) / (norm(step.move) or 1.0)
             removed = 0.5 * (model.violation - left).dot(model.violation + left)
@@ -130,6 +140,16 @@ def _first_damping(model: Model, damping: Damping) -> Damping:
     normal = min(damping.normal, LASTING) if model.backend.reuses_factors else damping.normal
     # A parameter that many rows share may have to move as far as all their violations together.
     return Damping(damping.tangential, normal, max(damping.longest, model.infeasibility))
+
+
+def _held_back(model: Model, step: Step) -> bool:
+    """Whether δ, even at its least, keeps a step from removing a violation that it could.
+
+    So it is when the rows are nearly dependent, as high differences on a fine grid are.
+    """
+    if step.damping.normal > model.hard or model.infeasibility < 10 * HARD:
+        return False
+    return bool(norm(step.violation) > HELD_BACK * model.infeasibility)
 
 
 def joint_allowance(model: Model, step: Step) -> float:

@@ -5,11 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from .._linalg.matrices import Array, largest, norm
-from .model import Damping, Model, Step
+from .model import HARD, Damping, Model, Step
 from .quadratic import Limits, Quadratic, solve_quadratic
 
-#: The δ of a row that is meant exactly. It keeps redundant rows from making the system singular.
-HARD = 1e-13
 #: The relative residual of an iterative solve that a verdict rests on.
 ACCURATE = 1e-8
 #: A step with ‖J s‖² below this share of ‖s‖² runs along the constraints.
@@ -67,7 +65,7 @@ def normal_step(
     model: Model, gamma: float, limits: Limits | None, tolerance: float
 ) -> Array | None:
     """The n that minimises ½‖C + J n‖² + ½γ‖n‖², within the limits."""
-    diagonal = _diagonal(model, 1.0, max(gamma, HARD))
+    diagonal = _diagonal(model, 1.0, max(gamma, model.hard))
     linear = np.zeros(diagonal.size)
     if limits is None:
         linear[model.n :] = model.violation

@@ -16,13 +16,15 @@ from .standard_form import Point, Problem
 
 #: A slope may vanish by accident, so one measurement raises a small unit by at most this factor.
 UNIT_GROWTH = 3.0
-#: Equal columns of J_F are the best metric, within these factors of the sizes: a faint column
-#: would otherwise let its variable fly off.
-MOST_SQUEEZE, MOST_STRETCH = 1e-3, 10.0
+#: Equal columns of J_F are the best metric, up to this factor on a size: a faint column would
+#: otherwise let its variable fly off.
+MOST_STRETCH = 10.0
 #: A scaled second derivative above this shrinks its variable, to no less than this share.
 SHARP_BEND, LOWEST_CEILING = 20.0, 1e-8
 #: An objective may bend this many times more than a row: its minimum is made of curvature.
 OBJECTIVE_BEND = 30.0
+#: Among more variables than this, a stiff objective is a coupling and not a narrow variable.
+FEW = 50
 #: Over a shorter step, a change of the rows' slopes is noise. A narrow objective shows sooner.
 SHORTEST_FOR_ROWS, SHORTEST_FOR_OBJECTIVE = 1e-6, 1e-10
 
@@ -55,8 +57,8 @@ class VariableSizes:
             return self._given
         sizes = self.typical = np.minimum(np.maximum(self._unit, magnitude), self._width)
         if self.columns is not None:
-            equalised = 1 / np.maximum(by_objective, 1 / (MOST_STRETCH * sizes))
-            sizes = np.where(by_objective > 0, np.maximum(equalised, MOST_SQUEEZE * sizes), sizes)
+            share = self._shares(point, self.columns, sizes)
+            sizes = np.where(share > 0, 1 / np.maximum(share, 1 / (MOST_STRETCH * sizes)), sizes)
         return np.minimum(sizes, self._ceiling)
 
     def _objective_sensitivity(self, point: Point, magnitude: Array) -> Array:
@@ -64,8 +66,13 @@ class VariableSizes:
             slope = np.abs(point.gradient)
             return slope / (max(largest(slope * magnitude), abs(point.cost)) or np.inf)
         self.columns = Norms(point.residual_jacobian).of_columns(np.ones(point.residuals.size))
-        mean_square = (norm(self.columns * magnitude) ** 2 + 2 * point.cost) / magnitude.size
-        return self.columns / (mean_square**0.5 or np.inf)
+        return self._shares(point, self.columns, magnitude)
+
+    @staticmethod
+    def _shares(point: Point, columns: Array, sizes: Array) -> Array:
+        """Each column of J_F over the usual term of F, for variables of these sizes."""
+        mean_square = (norm(columns * sizes) ** 2 + 2 * point.cost) / sizes.size
+        return columns / (mean_square**0.5 or np.inf)
 
     def shrink_where_bent(self, old: Point, new: Point, scale: Scale, laboured: bool) -> bool:
         """Cap the variables along which a step showed a function to bend far more than its size.
@@ -73,7 +80,7 @@ class VariableSizes:
         The normal step knows no curvature, and zigzags across a valley that its metric ignores.
         The rows are looked at only after a laboured step, which saves time.
         """
-        rows, scalar = laboured and old.rows.size, old.residuals is None
+        rows, scalar = laboured and old.rows.size, old.residuals is None and old.x.size <= FEW
         if self._given is not None or not (rows or scalar):
             return False
         size, turn = scale.variables, np.zeros(old.x.size)
