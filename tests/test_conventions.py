@@ -422,3 +422,10 @@ class TestInsideOtherCode:
             together = list(pool.map(run, sizes))
         for size, x in zip(sizes, together, strict=True):
             assert_array_equal(x, run(size))
+
+
+@each_backend
+@pytest.mark.parametrize("maxiter", [0, 100])
+def test_a_result_can_be_printed(maxiter, backend):
+    result = solve(banana, [0.0, 0.0], backend, {"maxiter": maxiter}, constraints=eq(sum))
+    assert result.message[:20] in repr(result)

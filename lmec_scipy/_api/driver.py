@@ -151,7 +151,7 @@ def _start(earlier: Any, problem: UserProblem, method: Method) -> Start:
     normal = min(*history["gamma_normal"][-1:], np.inf, damping.normal)
     multipliers = np.nan_to_num(np.concatenate([np.empty(0), *blocks]))
     damping = replace(damping, tangential=tangential, normal=normal)
-    return Start(problem.start, multipliers, damping, earlier.get("curvature", {}))
+    return Start(problem.start, multipliers, damping, earlier.get("curvature") or {})
 
 
 def _all_fixed(problem: UserProblem, options: Options) -> tuple[Status, Iterate]:

@@ -36,7 +36,7 @@ MESSAGES = {
     Status.STALLED: (
         "The run stalled at a point that is not a solution. Wrong derivatives are the usual cause: "
         "test them with lmec_scipy.check_derivatives. Otherwise a function may be noisy or not "
-        "smooth here; try another start or a looser `tol`."
+        "smooth here, or the constraints nearly dependent; try another start or a looser `tol`."
     ),
     Status.CALLBACK: "`callback` raised `StopIteration`, or returned True.",
 }

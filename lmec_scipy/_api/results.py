@@ -64,7 +64,8 @@ def result_of(outcome: Outcome) -> OptimizeResult:
         message=MESSAGES[outcome.status],
         execution_time=outcome.seconds,
         history=outcome.history,
-        curvature=outcome.curvature,
+        # SciPy cannot print a result that holds an empty dict.
+        curvature=outcome.curvature or None,
     )
     return result
 

@@ -1,10 +1,16 @@
-"""The dense back end: LAPACK's symmetric indefinite factorisation, and an SVD for the projector."""
+"""The dense back end: LAPACK's symmetric indefinite factorisation, and an SVD for the projector.
+
+Forming J_FᵀJ_F squares the condition of a fit. Where a pivot shows that this has cost all the
+digits, J_F = Q R takes its place, with an unknown e for each row of R:
+
+    [[S + γI, Jᵀ, Rᵀ], [J, -δI, 0], [R, 0, -I]] (s, y, e).
+"""
 
 from __future__ import annotations
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack, svd
+from scipy.linalg import lapack, qr, svd
 
 from .matrices import EPS, Array, to_dense
 from .protocol import Derivatives, Scale
@@ -15,6 +21,26 @@ MAX_SIZE = 10_000
 BLOCK = 32
 #: Before SciPy 1.15 the symmetric factors give only the inertia, and an LU does the solving.
 SYMMETRIC_SOLVE = hasattr(lapack, "dsytrs")
+#: A positive pivot below this, in scaled units, is mostly the rounding of J_FᵀJ_F.
+LOST_PIVOT = 1e-13
+
+
+class SymmetricFactors:
+    """The factors of a matrix, which they overwrite."""
+
+    def __init__(self, matrix: Array) -> None:
+        size = len(matrix)
+        factors, order, info = lapack.dsytrf(matrix.T, 1, BLOCK * size, SYMMETRIC_SOLVE)
+        self._factors = (factors, order) if SYMMETRIC_SOLVE else lapack.dgetrf(matrix.T)[:2]
+        #: The 1-by-1 pivots. A 2-by-2 one has an eigenvalue of each sign, and counts as zeros.
+        self.pivots = factors.diagonal() * (order > 0)
+        #: The positive eigenvalues less the negative ones; NaN if there is a zero one.
+        self.signature = np.nan if info else np.sign(self.pivots).sum()
+
+    def solve(self, rhs: Array) -> Array:
+        if SYMMETRIC_SOLVE:
+            return lapack.dsytrs(*self._factors, rhs, 1)[0]
+        return lapack.dgetrs(*self._factors, rhs)[0]
 
 
 class DenseBackend:
@@ -24,28 +50,38 @@ class DenseBackend:
         self._scale: Scale | None = None
 
     def load(self, derivatives: Derivatives, scale: Scale) -> None:
-        m, n = derivatives.jacobian.shape
-        matrix, fit = np.zeros((n + m, n + m)), derivatives.residual_jacobian
+        if scale is not self._scale:
+            self._scale, self._entry_scale = scale, scale.stacked[:, None] * scale.stacked
+        fit, n = derivatives.residual_jacobian, scale.variables.size
         if fit is None:
             hessian = np.zeros((n, n))
         else:
             fit = fit if isinstance(fit, np.ndarray) or sp.issparse(fit) else to_dense(fit)
             hessian = to_dense(fit.T.dot(fit))
-        for term in derivatives.curvature:
-            hessian += to_dense(term)
-        jacobian = to_dense(derivatives.jacobian)
-        matrix[:n, :n], matrix[n:, :n], matrix[:n, n:] = hessian, jacobian, jacobian.T
-        if scale is not self._scale:
-            self._scale, self._entry_scale = scale, scale.stacked[:, None] * scale.stacked
-        matrix *= self._entry_scale
-        self._n, self._matrix, self._jacobian = n, matrix, matrix[n:, :n]
+        self._n, self._derivatives, self._fit = n, derivatives, fit
+        self._matrix = self._assemble(hessian)
+        self._jacobian = self._matrix[n:, :n]
+        #: R, once it has replaced J_FᵀJ_F in the matrix.
+        self._root: Array | None = None
         self._svd: tuple[Array, Array, Array] | None = None
 
+    def _assemble(self, hessian: Array) -> Array:
+        n, matrix = self._n, np.zeros(self._entry_scale.shape)
+        for term in self._derivatives.curvature:
+            hessian += to_dense(term)
+        jacobian = to_dense(self._derivatives.jacobian)
+        matrix[:n, :n], matrix[n:, :n], matrix[:n, n:] = hessian, jacobian, jacobian.T
+        matrix *= self._entry_scale
+        return matrix
+
     def multiply(self, stacked: Array, curved: bool = True) -> Array:
-        if curved:
-            return self._matrix.dot(stacked)
-        step, multipliers = stacked[: self._n], stacked[self._n :]
-        return np.concatenate([multipliers @ self._jacobian, self._jacobian @ step])
+        n = self._n
+        if not curved:
+            return np.concatenate([stacked[n:] @ self._jacobian, self._jacobian @ stacked[:n]])
+        product = self._matrix.dot(stacked)
+        if self._root is not None:
+            product[:n] += (self._root @ stacked[:n]) @ self._root
+        return product
 
     def jacobian_times(self, step: Array) -> Array:
         return self._jacobian.dot(step)
@@ -54,25 +90,37 @@ class DenseBackend:
         return multipliers.dot(self._jacobian)
 
     def factor(self, diagonal: Array, keep: Array | None = None, curved: bool = True) -> bool:
-        variables = self._n
-        self._kept = None if keep is None else keep.nonzero()[0]
-        if self._kept is None:
-            matrix = self._matrix.copy()
-        else:
-            matrix = self._matrix.take(self._kept, 0).take(self._kept, 1)
-            diagonal = diagonal[self._kept]
-            variables = int(self._kept.searchsorted(self._n))
-        size = diagonal.size
-        if not size:
+        kept = self._kept = None if keep is None else keep.nonzero()[0]
+        if kept is None:
+            matrix, shift, variables = self._matrix.copy(), diagonal, self._n
+        elif not kept.size:
             return True
+        else:
+            matrix, shift = self._matrix.take(kept, 0).take(kept, 1), diagonal[kept]
+            variables = int(kept.searchsorted(self._n))
         if not curved:
             matrix[:variables, :variables] = 0.0
-        matrix.ravel()[:: size + 1] += diagonal
-        factors, pivots, info = lapack.dsytrf(matrix.T, 1, BLOCK * size, SYMMETRIC_SOLVE)
-        self._factors = (factors, pivots) if SYMMETRIC_SOLVE else lapack.dgetrf(matrix.T)[:2]
-        # Each 2-by-2 pivot, marked by two negative indices, has one eigenvalue of each sign.
-        balance = np.sign(factors.diagonal()).dot(pivots > 0)
-        return bool(info == 0 and balance == 2 * variables - size)
+        matrix.ravel()[:: shift.size + 1] += shift
+        self._units = None
+        if curved and variables and self._root is not None:
+            root = self._root if kept is None else self._root[:, kept[:variables]]
+            matrix, self._units = _with_root(matrix, root, shift[:variables].min())
+        self._factors = factors = SymmetricFactors(matrix)
+        convex = factors.signature == 2 * variables - len(matrix)
+        faint = curved and shift[0] < LOST_PIVOT and self._root is None
+        if faint and isinstance(self._fit, np.ndarray):
+            lost = (abs(factors.pivots[:variables]) < LOST_PIVOT) & (
+                factors.pivots[:variables] != 0
+            )
+            if np.count_nonzero(lost) or np.isnan(factors.signature):
+                self._take_root()
+                return self.factor(diagonal, keep)
+        return bool(convex)
+
+    def _take_root(self) -> None:
+        assert self._scale is not None
+        self._root = qr(self._fit * self._scale.stacked[: self._n], mode="r")[0][: self._n]
+        self._matrix = self._assemble(np.zeros((self._n, self._n)))
 
     def solve(self, rhs: Array, tolerance: float) -> Array:
         if self._kept is None:
@@ -83,9 +131,10 @@ class DenseBackend:
         return solution
 
     def _substitute(self, rhs: Array) -> Array:
-        if SYMMETRIC_SOLVE:
-            return lapack.dsytrs(*self._factors, rhs, 1)[0]
-        return lapack.dgetrs(*self._factors, rhs)[0]
+        if self._units is None:
+            return self._factors.solve(rhs)
+        padded = np.concatenate([rhs, np.zeros(self._units.size - rhs.size)])
+        return (self._units * self._factors.solve(self._units * padded))[: rhs.size]
 
     def normal_step(self, violation: Array, gamma: float) -> Array:
         left, values, right = self._singular_parts()
@@ -98,8 +147,10 @@ class DenseBackend:
 
     def tangential_step(self, reduced_gradient: Array, gamma: float) -> Array:
         _, values, right = self._singular_parts()
-        null = right[values.size :]
-        curvatures, axes = np.linalg.eigh(null @ self._matrix[: self._n, : self._n] @ null.T)
+        null, hessian = right[values.size :], self._matrix[: self._n, : self._n]
+        if self._root is not None:
+            hessian = hessian + self._root.T @ self._root
+        curvatures, axes = np.linalg.eigh(null @ hessian @ null.T)
         axes = null.T @ axes
         return -axes @ ((reduced_gradient @ axes) / (np.maximum(curvatures, 0.0) + gamma))
 
@@ -114,3 +165,17 @@ class DenseBackend:
             else:
                 self._svd = np.empty((0, 0)), np.empty(0), np.eye(n)
         return self._svd
+
+
+def _with_root(matrix: Array, root: Array, gamma: float) -> tuple[Array, Array]:
+    """The matrix bordered by R, and the units that it is put in.
+
+    They make both diagonal blocks √γ, so that pivoting prefers R and never forms RᵀR.
+    """
+    size, (rows, variables) = len(matrix), root.shape
+    whole = np.zeros((size + rows, size + rows))
+    whole[:size, :size], whole[size:, size:] = matrix, -np.eye(rows)
+    whole[size:, :variables], whole[:variables, size:] = root, root.T
+    units = np.full(size + rows, min(gamma, 1.0) ** 0.25)
+    units[:variables] = 1 / units[:variables]
+    return whole * units * units[:, None], units

@@ -15,17 +15,22 @@ ALWAYS_DENSE = 250
 ARRAYS_DENSE = 600
 #: Beyond those it wins if the matrices hold this share of the entries of the whole system.
 DENSE_SHARE = 0.05
+FEW_ROWS = 20
 #: Entries of a Jacobian that the dense path may allocate: 800 MB.
 MAX_ENTRIES = MAX_SIZE**2
 
 
-def choose_backend(jacobians: list[Matrix], hessians: list[Matrix], size: int) -> str:
-    """`size` counts the variables and the constraints."""
+def choose_backend(jacobians: list[Matrix], hessians: list[Matrix], rows: int) -> str:
+    size = jacobians[0].shape[1] + rows
     if any(isinstance(matrix, LinearOperator) for matrix in jacobians):
         return "matrix-free"
     matrices = jacobians + [h for h in hessians if not isinstance(h, LinearOperator)]
     if size <= (ALWAYS_DENSE if any(map(sp.issparse, matrices)) else ARRAYS_DENSE):
         return "dense"
+    if len(matrices) < len(jacobians) + len(hessians) and rows <= FEW_ROWS:
+        return (
+            "matrix-free"  # The Hessian comes as products, and there is little else to factorise.
+        )
     entries = sum(m.nnz if sp.issparse(m) else np.count_nonzero(m) for m in matrices)
     return "dense" if size <= MAX_SIZE and entries >= DENSE_SHARE * size**2 else "sparse"
 

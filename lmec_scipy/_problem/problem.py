@@ -93,7 +93,7 @@ class UserProblem:
         self._hessian_at: tuple[Array, Matrix] | None = None
         if self.backend == "auto":
             hessians = [self._objective_hessian(x)] if self.hessian_given else []
-            self.backend = choose_backend(jacobians, hessians, x.size + rows.size)
+            self.backend = choose_backend(jacobians, hessians, rows.size)
         self._formats: dict[Any, Format] = {}
         point = self._point(values, jacobians)
         if point is None:

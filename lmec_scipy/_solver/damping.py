@@ -11,7 +11,10 @@ PAPER_START, PAPER_SHRINK, PAPER_GROW, PAPER_LEAST = 1.0, 0.9, 2.0, 1e-16
 
 #: Undamped first steps leap into far basins. A scalar objective has no curvature yet but γ.
 START_RESIDUALS, START_SCALAR, START_NORMAL = 1e-2, 1.0, 1e-2
-LEAST, LEAST_NORMAL = 1e-15, 1e-25
+#: Floors on γ: the usual one, that of an ill-conditioned fit, and the normal step's.
+LEAST, DEEPEST, LEAST_NORMAL = 1e-15, 1e-28, 1e-25
+#: A gain of this share of the cost is not rounding.
+VISIBLE = 1e-9
 #: The share of the predicted decrease that makes a step poor, good, or within this of 1, exact.
 POOR, GOOD, EXACT = 0.2, 0.7, 0.02
 #: The factor on γ after a step that was fair, good or exact.
@@ -78,7 +81,12 @@ class AdaptiveDamping:
         if quality >= GOOD and step.slope < NEAR and model.point.residual_jacobian is not None:
             tangential = min(tangential, step.slope**2)
         longest = max(damping.longest, LENGTH_GROWTH * step.length)
-        return Damping(max(tangential, LEAST), max(normal, LEAST_NORMAL), longest)
+        # Below the usual floor lies rounding, unless the steps still gain something to be seen.
+        gain = step.predicted_lagrangian * model.scale.objective
+        deep = model.point.residual_jacobian is not None and gain > VISIBLE * model.point.cost
+        return Damping(
+            max(tangential, DEEPEST if deep else LEAST), max(normal, LEAST_NORMAL), longest
+        )
 
 
 def shortened(model: Model, step: Step, share: float) -> Damping:

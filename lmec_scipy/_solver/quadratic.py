@@ -20,6 +20,7 @@ import numpy as np
 from .._linalg.matrices import Array, largest
 from .._linalg.protocol import Backend
 from .interior import interior_point
+from .projected import projected_newton
 
 #: Guesses that may fail to be better than all before, until the interior-point method takes over.
 #: Its systems are very costly to an iterative solver.
@@ -63,6 +64,8 @@ def solve_quadratic(
             return None
         return start - backend.solve(quadratic.residual(start), quadratic.tolerance), None
     lower, upper = quadratic.limits
+    if backend.inexact and quadratic.n == start.size:
+        return projected_newton(quadratic)
     if sides is None:
         # Guess that what is on or past a limit stays there.
         sides = (upper <= 0) * 1.0 - (lower >= 0) * (upper > 0)

@@ -93,7 +93,7 @@ class RowHessians:
         return [RowBlocks(group, blocks, weights[group.rows]) for group, blocks in pairs]
 
     def memory(self, name: str) -> Memory:
-        if not (self._useful and self._blocks):
+        if not (self._wanted and self._blocks):
             return {}
         blocks = np.concatenate([each.ravel() for each in self._blocks])
         return {f"{name}_entries": self._changing, f"{name}_blocks": blocks}

@@ -24,6 +24,10 @@ PARALLEL = 0.95
 SEPARABLE = 0.5
 #: One step shrinks a BFGS matrix by at most this factor.
 MOST_SHRINK = 0.5
+#: Among more variables than this one direction says less of the rest, and it shrinks less.
+FEW = 20
+#: Over a shorter step the weights of S have settled, and a miss says nothing of its overall size.
+SETTLED = 1e-2
 #: Powell's damping: an update keeps at least this share of the curvature along s.
 LEAST_KEPT = 0.2
 
@@ -53,7 +57,7 @@ class DenseSR1:
         product = self._matrix.dot(s)
         # S is used only while it predicts q better than zero does.
         self._useful = norm((q - product) * size) < norm(q * size)
-        shrink = _shrinkage(s, q, product)
+        shrink = _shrinkage(s, q, product, size)
         if shrink < 1:
             self._matrix *= shrink
             product *= shrink
@@ -69,7 +73,7 @@ class DenseSR1:
         return [self._matrix] if self._useful else []
 
     def memory(self) -> Memory:
-        return {"sr1": self._matrix} if self._useful else {}
+        return {"sr1": self._matrix} if self._matrix.any() else {}
 
     def recall(self, memory: Memory, n: int) -> None:
         if _holds(memory, "sr1", (n, n)):
@@ -93,7 +97,7 @@ class DenseBFGS:
             return
         if seen < expected:
             # BFGS is slow to unlearn curvature that is too large.
-            shrink = max(max(seen, 0.0) / expected, MOST_SHRINK)
+            shrink = max(max(seen, 0.0) / expected, MOST_SHRINK) ** min(1.0, FEW / s.size)
             self._matrix *= shrink
             product, expected = shrink * product, shrink * expected
         q = _damped(q, product, seen, expected)
@@ -123,7 +127,7 @@ class LimitedSR1:
         term, product = self._term, self._term @ s
         self._useful = norm((q - product) * size) < norm(q * size)
         self._wanted |= self._useful
-        shrink = _shrinkage(s, q, product)
+        shrink = _shrinkage(s, q, product, size)
         term, miss = term * shrink, q - shrink * product
         diagonal, vectors, signs = term.diagonal, term.vectors, term.signs
         if len(vectors) < s.size and abs(_cosine(s, miss, size)) > PARALLEL:
@@ -143,7 +147,7 @@ class LimitedSR1:
     def memory(self) -> Memory:
         term = self._term
         parts = {"diagonal": term.diagonal, "vectors": term.vectors, "signs": term.signs}
-        return parts if self._useful else {}
+        return parts if self._wanted else {}
 
     def recall(self, memory: Memory, n: int) -> None:
         if _holds(memory, "vectors", self._term.vectors.shape):
@@ -216,10 +220,10 @@ def _holds(memory: Memory, name: str, shape: tuple[int, ...]) -> bool:
     return name in memory and memory[name].shape == shape
 
 
-def _shrinkage(s: Array, q: Array, product: Array) -> float:
+def _shrinkage(s: Array, q: Array, product: Array, size: Array) -> float:
     """S falls with the residuals and the multipliers, faster than updates could follow."""
     seen, expected = abs(s.dot(q)), abs(s.dot(product))
-    return seen / expected if seen < expected else 1.0
+    return seen / expected if seen < expected and norm(s / size) > SETTLED else 1.0
 
 
 def _cosine(s: Array, q: Array, size: Array) -> float:

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg.matrices import Array, norm
+from .._linalg.matrices import Array, largest, norm
 from .damping import shortened, stiffened
 from .model import HARD, Damping, Model, Step
 from .standard_form import Point
@@ -22,6 +22,8 @@ from .subproblems import assess, model_step, normal_step
 
 #: The factor on the least δ when it holds a step back, and the least that it may become.
 HARDENING, HARDEST = 1e-2, 1e-23
+#: Multipliers beyond this show rows that clash, which no δ can reconcile.
+CLASHING = 1e9
 #: A step that leaves this share of the violation, at the least damping, is held back.
 HELD_BACK = 0.1
 #: The first δ where factors must last: they cannot follow it down from a large one.
@@ -148,6 +150,8 @@ def _held_back(model: Model, step: Step) -> bool:
     So it is when the rows are nearly dependent, as high differences on a fine grid are.
     """
     if step.damping.normal > model.hard or model.infeasibility < 10 * HARD:
+        return False
+    if largest(step.multipliers) > CLASHING:
         return False
     return bool(norm(step.violation) > HELD_BACK * model.infeasibility)
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._linalg.matrices import EPS, ROUNDINGS, Array, largest, norm
-from .model import Model, Step
+from .model import HARD, Model, Step
 from .standard_form import Point, Values
 from .status import Status
 from .subproblems import projected_gradient
@@ -37,6 +37,12 @@ MOST_NOISE = 1e-3
 FLAT_VIOLATION = 1e-3
 #: Growth of the point, or fall of the cost, in the first scale's units, that counts as endless.
 ENDLESS = 1e20
+#: The share of the cost that may rest on the violation at a stalled solution.
+MOST_GAP = 1e-2
+#: The share of the violation that the step from a solution may leave.
+LEFT_OVER = 0.5
+#: The growth of a row's size, since the start, that still excuses its rounding.
+MOST_GROWTH = 1e9
 #: A run that is running away takes steps longer than this.
 LONG_STEP = 0.01
 
@@ -93,6 +99,7 @@ class ScaleFreeStopping:
     def ending(self, model: Model, step: Step, optimality: float) -> Status | None:
         point, scale, tolerances = model.point, model.scale, self._tolerances
         if self._endless is None:
+            self._first_rows = np.maximum(scale.rows, 1.0)
             self._endless = (
                 point.cost - ENDLESS * scale.objective,
                 ENDLESS * np.maximum(scale.variables, 1.0),
@@ -103,13 +110,21 @@ class ScaleFreeStopping:
             return Status.UNBOUNDED if step.length > LONG_STEP and self._runs_away(model) else None
         if not self.feasible(model, point):
             return None
-        if (np.abs(point.violation) > tolerances.ctol + ROUNDING * scale.rows).any():
+        if (np.abs(point.violation) > tolerances.ctol + ROUNDING * self._row_sizes(model)).any():
+            return None
+        # With nearly dependent rows, a small violation that the step leaves may be a long way off.
+        floor = ROUNDINGS * point.rows.size**0.5 + USER_UNITS * HARD
+        if norm(step.violation) > LEFT_OVER * model.infeasibility + floor:
             return None
         if max(optimality, step.length) <= USER_UNITS * ROUNDING:
             return Status.SUCCESS
         if _slope_in_user_units(model, step) > USER_UNITS * tolerances.gtol:
             return None
         return Status.SUCCESS if self._settled(model, step) else None
+
+    def _row_sizes(self, model: Model) -> Array:
+        """Large rows excuse their rounding, but not rows that grew with runaway variables."""
+        return np.minimum(model.scale.rows, MOST_GROWTH * self._first_rows)
 
     def _settled(self, model: Model, step: Step) -> bool:
         """Whether the next step, were it not damped, would still promise nothing."""
@@ -145,7 +160,9 @@ class ScaleFreeStopping:
         if not self.feasible(model, point):
             return _failure(model, feasible=False), step
         excused = (
-            USER_UNITS * tolerances.ctol + ROUNDINGS * scale.rows + model.problem.noise(point)[1]
+            USER_UNITS * tolerances.ctol
+            + ROUNDINGS * self._row_sizes(model)
+            + model.problem.noise(point)[1]
         )
         if (np.abs(point.violation) > excused).any():
             return Status.STALLED, step
@@ -153,7 +170,11 @@ class ScaleFreeStopping:
         steepest = projected_gradient(model)
         if steepest is not None and self.optimality(model, steepest) < self.optimality(model, step):
             step = steepest
-        allowed = ROUNDING * max(1.0, largest(step.multipliers))
+        # yᵀC is what it would cost to remove the violation, however small that looks.
+        worth = abs(point.cost) / scale.objective + STALLED_OPTIMALITY
+        if abs(step.multipliers.dot(model.violation)) > MOST_GAP * worth:
+            return Status.STALLED, step
+        allowed = min(ROUNDING * max(1.0, largest(step.multipliers)), STALLED_OPTIMALITY)
         if _slope_in_user_units(model, step) <= max(STALLED_SLOPE, USER_UNITS * tolerances.gtol):
             allowed = max(allowed, tolerances.gtol, STALLED_OPTIMALITY if again else 0.0)
         if again:

@@ -8,6 +8,8 @@ from .._linalg.matrices import Array, largest, norm
 from .model import HARD, Damping, Model, Step
 from .quadratic import Limits, Quadratic, solve_quadratic
 
+#: The factor on δ for a second look at a stalled point.
+HARDER = 1e-5
 #: The relative residual of an iterative solve that a verdict rests on.
 ACCURATE = 1e-8
 #: A step with ‖J s‖² below this share of ‖s‖² runs along the constraints.
@@ -54,11 +56,18 @@ def projected_gradient(model: Model) -> Step | None:
         equality = limits[0] == limits[1]
         lower, upper = np.minimum(limits[0], 0.0), np.maximum(limits[1], 0.0)
         limits = np.where(equality, 0.0, lower), np.where(equality, 0.0, upper)
-    diagonal = _diagonal(model, 1.0, HARD)
-    linear = np.concatenate([model.gradient, HARD * model.multipliers])
-    quadratic = Quadratic(model.backend, n, linear, diagonal, limits, False, ACCURATE)
-    found = solve_quadratic(quadratic, np.concatenate([np.zeros(n), model.multipliers]), None)
-    return found and assess(model, Damping(1.0, HARD), *found)
+    start = np.concatenate([np.zeros(n), model.multipliers])
+    steps = []
+    # Nearly dependent rows need the smaller δ; redundant ones cannot bear it.
+    for softness in HARDER * HARD, HARD:
+        diagonal = _diagonal(model, 1.0, softness)
+        linear = np.concatenate([model.gradient, softness * model.multipliers])
+        quadratic = Quadratic(model.backend, n, linear, diagonal, limits, False, ACCURATE)
+        if found := solve_quadratic(quadratic, start, None):
+            steps.append(assess(model, Damping(1.0, softness), *found))
+    return min(
+        (step for step in steps if step.slope < np.inf), key=lambda step: step.slope, default=None
+    )
 
 
 def normal_step(
