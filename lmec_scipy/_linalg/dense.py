@@ -32,10 +32,14 @@ class SymmetricFactors:
         size = len(matrix)
         factors, order, info = lapack.dsytrf(matrix.T, 1, BLOCK * size, SYMMETRIC_SOLVE)
         self._factors = (factors, order) if SYMMETRIC_SOLVE else lapack.dgetrf(matrix.T)[:2]
-        #: The 1-by-1 pivots. A 2-by-2 one has an eigenvalue of each sign, and counts as zeros.
-        self.pivots = factors.diagonal() * (order > 0)
+        # A 2-by-2 pivot has an eigenvalue of each sign, so only the others count.
+        self._pivots, self._single = factors.diagonal(), order > 0
         #: The positive eigenvalues less the negative ones; NaN if there is a zero one.
-        self.signature = np.nan if info else np.sign(self.pivots).sum()
+        self.signature = np.nan if info else np.sign(self._pivots).dot(self._single)
+
+    def has_pivot_below(self, size: float, among: int) -> bool:
+        """Whether one of the first few 1-by-1 pivots is smaller than this."""
+        return bool(np.count_nonzero((abs(self._pivots) < size)[:among] & self._single[:among]))
 
     def solve(self, rhs: Array) -> Array:
         if SYMMETRIC_SOLVE:
@@ -107,14 +111,10 @@ class DenseBackend:
             matrix, self._units = _with_root(matrix, root, shift[:variables].min())
         self._factors = factors = SymmetricFactors(matrix)
         convex = factors.signature == 2 * variables - len(matrix)
-        faint = curved and shift[0] < LOST_PIVOT and self._root is None
-        if faint and isinstance(self._fit, np.ndarray):
-            lost = (abs(factors.pivots[:variables]) < LOST_PIVOT) & (
-                factors.pivots[:variables] != 0
-            )
-            if np.count_nonzero(lost) or np.isnan(factors.signature):
-                self._take_root()
-                return self.factor(diagonal, keep)
+        plain = curved and self._root is None and isinstance(self._fit, np.ndarray)
+        if plain and shift[0] < LOST_PIVOT and factors.has_pivot_below(LOST_PIVOT, variables):
+            self._take_root()
+            return self.factor(diagonal, keep)
         return bool(convex)
 
     def _take_root(self) -> None:

@@ -122,6 +122,7 @@ class Acceptance:
             self._rows = rows
             self._squares.clear()
             self._squares.extend(norm(past / rows) ** 2 for past in self._violations)
+        mean = (infeasibility**2 + sum(self._squares)) / (1 + len(self._squares))
         reduced = norm(step.reduced_gradient)
         if not self._literal:
             # In a flat valley the gradient is small while the steps, and their errors, are not.
@@ -129,7 +130,6 @@ class Acceptance:
         if not self._first_bound:
             self._first_bound = min(FIRST_BOUND * max(1.0, infeasibility), reduced + infeasibility)
         bound = self._first_bound / (self._k + 1) ** 0.5
-        mean = (infeasibility**2 + sum(self._squares)) / (1 + len(self._squares))
         level, advances = relaxed_level(infeasibility, reduced, bound, mean)
         return level, mean, advances
 

@@ -10,7 +10,7 @@ from .model import Damping, Model, Step
 PAPER_START, PAPER_SHRINK, PAPER_GROW, PAPER_LEAST = 1.0, 0.9, 2.0, 1e-16
 
 #: Undamped first steps leap into far basins. A scalar objective has no curvature yet but γ.
-START_RESIDUALS, START_SCALAR, START_NORMAL = 1e-2, 1.0, 1e-2
+START_RESIDUALS, START_SCALAR, START_NORMAL = 0.1, 1.0, 1e-2
 #: Floors on γ: the usual one, that of an ill-conditioned fit, and the normal step's.
 LEAST, DEEPEST, LEAST_NORMAL = 1e-15, 1e-28, 1e-25
 #: A gain of this share of the cost is not rounding.

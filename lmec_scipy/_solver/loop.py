@@ -65,7 +65,7 @@ class Run:
         self._iterations = self._restarts = 0
         self._sharpened = self._rejected = False
         self._iterate = Iterate(-1, start.point, start.multipliers, start.damping, np.inf)
-        self._best = Best(self._iterate)
+        self._best = Best(self._iterate, method.stopping.violation_limit(start.point.rows.size))
         self._begin(start)
 
     def solve(self) -> tuple[Status, Iterate]:
@@ -163,9 +163,7 @@ class Run:
             self._iterations, model.point, multipliers, step.damping, optimality
         )
         if new:
-            self._best.offer(
-                self._iterate, model, self._method.stopping.feasible(model, model.point)
-            )
+            self._best.offer(self._iterate, model)
         return new and self._watch.observe(self._iterate)
 
     def _spent_budget(self) -> Status | None:

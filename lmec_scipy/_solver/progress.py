@@ -78,11 +78,11 @@ class Progress:
 class Best:
     """The feasible iterate of least cost, or while there is none, the least infeasible."""
 
-    def __init__(self, first: Iterate) -> None:
-        self.iterate, self._feasible = first, False
+    def __init__(self, first: Iterate, tolerance: float) -> None:
+        self.iterate, self._tolerance, self._feasible = first, tolerance, False
 
-    def offer(self, iterate: Iterate, model: Model, feasible: bool) -> None:
-        holder = self.iterate.point
+    def offer(self, iterate: Iterate, model: Model) -> None:
+        holder, feasible = self.iterate.point, model.infeasibility <= self._tolerance
         if iterate.point is holder:
             better = True
         elif feasible:

@@ -20,6 +20,8 @@ REMEASURE_AFTER = 0.5
 SHORT_STEP, COLLAPSE = 1e-2, 1e-3
 #: ...and replaced if any is off by this factor. Every change disturbs the acceptance tests.
 DRIFT = 3.0
+#: A shorter step than this changes no size of a fit.
+SLIGHT_STEP = 3e-3
 #: A row is at least this fraction of its violation, so that a vanishing gradient shows as one...
 VIOLATION_SHARE = 0.2
 #: ...and this fraction of its value, whose rounding would otherwise look like a violation.
@@ -70,7 +72,11 @@ class AutomaticScaling:
     def moved(self, old: Point, new: Point, length: float, laboured: bool) -> None:
         """Follow an accepted step: a `laboured` one was composite, or came after a rejection."""
         variables, rows = self.scale.variables, self.scale.rows
-        change, self._probe = new.x - old.x, (0.0, 0.0)
+        self._probe = 0.0, 0.0
+        if length < SLIGHT_STEP and not laboured and new.residual_jacobian is not None:
+            self._travelled += length
+            return
+        change = new.x - old.x
         self._travelled += max(length, largest(change / self.typical))
         collapsed = new.residuals is not None and new.cost < COLLAPSE * self._cost
         far = self._travelled > REMEASURE_AFTER or (collapsed and length > SHORT_STEP)
@@ -128,9 +134,7 @@ class AutomaticScaling:
         if problem.limited:
             slope[(point.x == problem.lower) | (point.x == problem.upper)] *= BLOCKED_SHARE
         size = max(largest(slope), self._curvature)
-        if self._sizes.columns is not None:
-            size = max(size, largest(self._sizes.columns * variables) ** 2)
-        return size or self.scale.objective
+        return max(size, self._stiffest) or self.scale.objective
 
     def _measure(self, point: Point) -> tuple[Array, Array]:
         self._cost, self._travelled = point.cost, 0.0
@@ -140,6 +144,8 @@ class AutomaticScaling:
         )
         gap[gap == np.inf] = 0.0
         variables = self._sizes.measure(point, norms, gap)
+        columns = self._sizes.columns
+        self._stiffest = 0.0 if columns is None else largest(columns * variables) ** 2
         slopes = norms.of_rows(variables)
         rows = np.where(slopes > 0, np.maximum(slopes, VIOLATION_SHARE * gap), self.scale.rows)
         return variables, np.maximum(rows, VALUE_SHARE * np.abs(point.rows))

@@ -55,8 +55,7 @@ class DenseSR1:
 
     def update(self, s: Array, q: Array, size: Array) -> None:
         product = self._matrix.dot(s)
-        # S is used only while it predicts q better than zero does.
-        self._useful = norm((q - product) * size) < norm(q * size)
+        self._useful = _predicts(product, q, size)
         shrink = _shrinkage(s, q, product, size)
         if shrink < 1:
             self._matrix *= shrink
@@ -125,7 +124,7 @@ class LimitedSR1:
         if not (self._wanted or q.any()):
             return
         term, product = self._term, self._term @ s
-        self._useful = norm((q - product) * size) < norm(q * size)
+        self._useful = _predicts(product, q, size)
         self._wanted |= self._useful
         shrink = _shrinkage(s, q, product, size)
         term, miss = term * shrink, q - shrink * product
@@ -218,6 +217,11 @@ class LimitedBFGS:
 
 def _holds(memory: Memory, name: str, shape: tuple[int, ...]) -> bool:
     return name in memory and memory[name].shape == shape
+
+
+def _predicts(product: Array, q: Array, size: Array) -> bool:
+    """Whether S s is nearer to q than zero is. Only then is S used."""
+    return bool((product * size * size).dot(product - 2 * q) < 0)
 
 
 def _shrinkage(s: Array, q: Array, product: Array, size: Array) -> float:

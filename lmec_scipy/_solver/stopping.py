@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.matrices import EPS, ROUNDINGS, Array, largest, norm
+from .._linalg.matrices import EPS, ROUNDINGS, Array, Norms, largest, norm
 from .model import HARD, Model, Step
 from .standard_form import Point, Values
 from .status import Status
@@ -37,6 +37,10 @@ MOST_NOISE = 1e-3
 FLAT_VIOLATION = 1e-3
 #: Growth of the point, or fall of the cost, in the first scale's units, that counts as endless.
 ENDLESS = 1e20
+#: Residuals this small beside their terms, or their first size, have vanished.
+VANISHED = 1e-6
+#: The cosine between the residuals and a column of their Jacobian that a solution may have.
+MOST_COSINE = 0.05
 #: The share of the cost that may rest on the violation at a stalled solution.
 MOST_GAP = 1e-2
 #: The share of the violation that the step from a solution may leave.
@@ -64,6 +68,9 @@ class PaperStopping:
     def optimality(self, model: Model, step: Step) -> float:
         return norm(step.reduced_gradient)
 
+    def violation_limit(self, rows: int) -> float:
+        return self._tolerances.ctol
+
     def feasible(self, model: Model, values: Values) -> bool:
         return norm(values.violation) <= self._tolerances.ctol
 
@@ -90,6 +97,10 @@ class ScaleFreeStopping:
             measure = max(measure, largest(step.multipliers * np.minimum(room, 1.0)))
         return measure
 
+    def violation_limit(self, rows: int) -> float:
+        """The scaled ‖C‖ if every row is just within its tolerance."""
+        return max(self._tolerances.ctol, ROUNDING) * rows**0.5
+
     def feasible(self, model: Model, values: Values) -> bool:
         excess = np.abs(values.violation)
         if model.problem.noisy:
@@ -99,6 +110,7 @@ class ScaleFreeStopping:
     def ending(self, model: Model, step: Step, optimality: float) -> Status | None:
         point, scale, tolerances = model.point, model.scale, self._tolerances
         if self._endless is None:
+            self._first_size = abs(2 * point.cost) ** 0.5
             self._first_rows = np.maximum(scale.rows, 1.0)
             self._endless = (
                 point.cost - ENDLESS * scale.objective,
@@ -116,7 +128,7 @@ class ScaleFreeStopping:
         floor = ROUNDINGS * point.rows.size**0.5 + USER_UNITS * HARD
         if norm(step.violation) > LEFT_OVER * model.infeasibility + floor:
             return None
-        if max(optimality, step.length) <= USER_UNITS * ROUNDING:
+        if max(optimality, step.length) <= USER_UNITS * ROUNDING and self._balanced(model, step):
             return Status.SUCCESS
         if _slope_in_user_units(model, step) > USER_UNITS * tolerances.gtol:
             return None
@@ -181,7 +193,24 @@ class ScaleFreeStopping:
             error = model.problem.gradient_error(point, model.in_user_units(step.multipliers))
             noise = ERRORS * largest(error * scale.variables) / scale.objective
             allowed = max(allowed, min(noise, MOST_NOISE), USER_UNITS * ROUNDING)
-        return Status.SUCCESS if self.optimality(model, step) <= allowed else Status.STALLED, step
+        solved = self.optimality(model, step) <= allowed and self._balanced(model, step)
+        return Status.SUCCESS if solved else Status.STALLED, step
+
+    def _balanced(self, model: Model, step: Step) -> bool:
+        """Whether the residuals, if they have not vanished, are near orthogonal to every column.
+
+        It needs no scale, so it holds where one vast column makes all the others look settled.
+        """
+        point = model.point
+        if point.residual_jacobian is None or point.residuals is None:
+            return True
+        columns = Norms(point.residual_jacobian).of_columns(np.ones(point.residuals.size))
+        size = norm(point.residuals)
+        noise = model.problem.noise(point)[0]
+        if size <= VANISHED * max(norm(columns * point.x), self._first_size) or point.cost <= noise:
+            return True
+        slope = np.abs(step.reduced_gradient) / model.scale.variables * model.scale.objective
+        return largest(slope / np.where(columns > 0, columns, np.inf)) <= MOST_COSINE * size
 
 
 def _slope_in_user_units(model: Model, step: Step) -> float:
