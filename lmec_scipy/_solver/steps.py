@@ -26,8 +26,8 @@ HARDENING, HARDEST = 1e-2, 1e-23
 CLASHING = 1e9
 #: A step that leaves this share of the violation, at the least damping, is held back.
 HELD_BACK = 0.1
-#: The first δ where factors must last: they cannot follow it down from a large one.
-LASTING = 1e-8
+#: The first dampings where factors must last: they cannot follow them down from large ones.
+LASTING_TANGENTIAL, LASTING_NORMAL = 1e-2, 1e-8
 #: A joint step may leave this share of the violation, or this much for each unit of its length.
 JOINT_REMAINDER, JOINT_LEAK = 0.8, 1e-6
 #: Beyond this normal damping a joint step cannot pass, and is not tried.
@@ -105,7 +105,7 @@ class DefaultSteps:
                 step.normal_share = removed / (norm(step.move) or 1.0)
                 step.composite = False
                 return step
-            if model.backend.inexact and self._tolerance > STRICT:
+            if _solves_loosely(model) and self._tolerance > STRICT:
                 self._tolerance = STRICT
                 return self._joint_or_composite(model, damping)
         self._tolerance = STRICT
@@ -139,9 +139,17 @@ class DefaultSteps:
 
 
 def _first_damping(model: Model, damping: Damping) -> Damping:
-    normal = min(damping.normal, LASTING) if model.backend.reuses_factors else damping.normal
+    tangential, normal = damping.tangential, damping.normal
+    if model.backend.reuses_factors:
+        normal = min(normal, LASTING_NORMAL)
+        if model.point.residual_jacobian is not None:
+            tangential = min(tangential, LASTING_TANGENTIAL)
     # A parameter that many rows share may have to move as far as all their violations together.
-    return Damping(damping.tangential, normal, max(damping.longest, model.infeasibility))
+    return Damping(tangential, normal, max(damping.longest, model.infeasibility))
+
+
+def _solves_loosely(model: Model) -> bool:
+    return model.backend.inexact or model.backend.reuses_factors
 
 
 def _held_back(model: Model, step: Step) -> bool:
@@ -158,5 +166,5 @@ def _held_back(model: Model, step: Step) -> bool:
 
 def joint_allowance(model: Model, step: Step) -> float:
     """The linearised violation that a joint step may leave."""
-    leak = LOOSEST if model.backend.inexact else JOINT_LEAK
+    leak = LOOSEST if _solves_loosely(model) else JOINT_LEAK
     return JOINT_REMAINDER * model.infeasibility + leak * step.length + HARD
