@@ -22,6 +22,9 @@ from .losses import Loss, Softened
 class FitProblem(UserProblem):
     """Plain least squares, within `max_nfev` evaluations."""
 
+    # SciPy's fits do, and their users count on the digits.
+    takes_last_step = True
+
     def __init__(self, *parts: Any, max_nfev: float, **named: Any) -> None:
         self._max_nfev = max_nfev
         super().__init__(*parts, **named)

@@ -28,6 +28,8 @@ SHARPENING_COST = 12
 class UserProblem:
     """Implements `standard_form.Problem`. Building it evaluates and checks the `start`."""
 
+    takes_last_step = False
+
     def __init__(
         self,
         objective: Objective,

@@ -52,6 +52,8 @@ class Problem(Protocol):
     differenced: bool
     #: Whether `noise` may be more than zero.
     noisy: bool
+    #: Whether to take the step from a solution too, for the digits that it adds.
+    takes_last_step: bool
 
     def evaluate(self, x: Array) -> Values: ...
 

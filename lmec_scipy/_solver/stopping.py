@@ -86,6 +86,8 @@ class ScaleFreeStopping:
     def __init__(self, tolerances: Tolerances) -> None:
         self._tolerances = tolerances
         self._nearly_settled: Point | None = None
+        #: A solution whose step is being tried. If that is rejected, it stands.
+        self._solved: Point | None = None
         self._endless: tuple[float, Array] | None = None
 
     def optimality(self, model: Model, step: Step) -> float:
@@ -109,6 +111,8 @@ class ScaleFreeStopping:
 
     def ending(self, model: Model, step: Step, optimality: float) -> Status | None:
         point, scale, tolerances = model.point, model.scale, self._tolerances
+        if point is self._solved:
+            return Status.SUCCESS
         if self._endless is None:
             self._first_size = abs(2 * point.cost) ** 0.5
             self._first_rows = np.maximum(scale.rows, 1.0)
@@ -132,7 +136,12 @@ class ScaleFreeStopping:
             return Status.SUCCESS
         if _slope_in_user_units(model, step) > USER_UNITS * tolerances.gtol:
             return None
-        return Status.SUCCESS if self._settled(model, step) else None
+        if not self._settled(model, step):
+            return None
+        if model.problem.takes_last_step and self._solved is None and model.problem.affordable():
+            self._solved = point
+            return None
+        return Status.SUCCESS
 
     def _row_sizes(self, model: Model) -> Array:
         """Large rows excuse their rounding, but not rows that grew with runaway variables."""
