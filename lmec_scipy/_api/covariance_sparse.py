@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from .._linalg.factorization import ordering
 from .._linalg.matrices import Array, largest
 from .fit_problem import scale_rows
 
@@ -78,15 +79,25 @@ class _Filter:
         system = sp.csr_array(sp.bmat(blocks))
         long = np.diff(system.indptr) > LONG_ROW * system.shape[0] ** 0.5
         self._row_scale = np.where(long, DEMOTION, 1.0)
-        system = sp.csc_matrix(scale_rows(system, self._row_scale))
+        # Shared parameters go last. Older versions of SuperLU do not see that they are dense.
+        short = np.flatnonzero(~long)
+        core = sp.csc_array(abs(system[short][:, short]) + sp.identity(short.size))
+        self._order = np.concatenate([short[ordering(core, "COLAMD")], np.flatnonzero(long)])
+        system = scale_rows(system, self._row_scale)
+        self._system, system = system, sp.csc_matrix(system[self._order][:, self._order])
         system.indices, system.indptr = system.indices.astype("i"), system.indptr.astype("i")
-        self._system, self._factors = system, splu(system)
+        self._factors = splu(system, "NATURAL")
+
+    def _solve(self, rhs: Array) -> Array:
+        solution = np.empty(rhs.shape)
+        solution[self._order] = self._factors.solve(rhs[self._order])
+        return solution
 
     def __call__(self, vectors: Array) -> Array:
         rhs = np.zeros((self._system.shape[0], vectors.shape[1]))
         rhs[: self.size] = self._damping * self._row_scale[: self.size, None] * vectors
-        solution = self._factors.solve(rhs)
-        solution += self._factors.solve(rhs - self._system @ solution)
+        solution = self._solve(rhs)
+        solution += self._solve(rhs - self._system @ solution)
         return solution[: self.size]
 
     def nullity(self) -> int:

@@ -96,7 +96,7 @@ class SuperLU:
     def __init__(self, pattern: Pattern, heavy: bool) -> None:
         whole, core, inside = _split_border(pattern)
         self._order = np.concatenate(
-            [np.flatnonzero(inside)[_minimum_degree(core)], np.flatnonzero(~inside)]
+            [np.flatnonzero(inside)[ordering(core, "MMD_AT_PLUS_A")], np.flatnonzero(~inside)]
         )
         self._matrix = _narrow(whole[:, self._order][self._order])
         self._slots = self._matrix.data.astype(np.intp) - 1
@@ -121,15 +121,15 @@ class SuperLU:
         return solution
 
 
-def _minimum_degree(core: sp.csc_array) -> Array:
-    """SuperLU's symmetric ordering, got from an incomplete factorisation that drops everything."""
+def ordering(core: sp.csc_array, method: str) -> Array:
+    """One of SuperLU's orderings, got from an incomplete factorisation that drops everything."""
     size = core.shape[0]
     if not size:
         return np.empty(0, dtype=np.intp)
     identity = _narrow(core)
     identity.data = 1.0 * (identity.indices == np.repeat(np.arange(size), np.diff(core.indptr)))
     cheap = {"drop_tol": 1.0, "fill_factor": 1, "relax": 1, "panel_size": 1}
-    return np.argsort(spilu(identity, permc_spec="MMD_AT_PLUS_A", **cheap, **NO_PIVOTING).perm_c)
+    return np.argsort(spilu(identity, permc_spec=method, **cheap, **NO_PIVOTING).perm_c)
 
 
 def _narrow(matrix: Matrix) -> sp.csc_array:

@@ -23,7 +23,7 @@ from .subproblems import assess, model_step, normal_step
 #: The factor on the least δ when it holds a step back, and the least that it may become.
 HARDENING, HARDEST = 1e-2, 1e-23
 #: Multipliers beyond this show rows that clash, which no δ can reconcile.
-CLASHING = 1e9
+CLASHING = 1e11
 #: A step that leaves this share of the violation, at the least damping, is held back.
 HELD_BACK = 0.1
 #: The first dampings where factors must last: they cannot follow them down from large ones.
@@ -48,7 +48,7 @@ class DefaultSteps:
     def __init__(self) -> None:
         self._sides: Array | None = None
         self._point: Point | None = None
-        self._tolerance, self._hard = LOOSEST, HARD
+        self._tolerance, self._hard, self._clashing = LOOSEST, HARD, False
         self._restoring, self._last_length = False, 0.0
 
     def restart(self) -> None:
@@ -71,8 +71,12 @@ class DefaultSteps:
                 elif not model.drop_curvature():
                     damping = stiffened(damping)
                 continue
+            if model.hard < HARD and largest(step.multipliers) > CLASHING:
+                self._hard = model.hard = HARD
+                self._clashing = True
+                continue
             self._sides = step.sides
-            if _held_back(model, step):
+            if not self._clashing and _held_back(model, step):
                 self._hard = max(HARDENING * self._hard, HARDEST)
             if step.length <= damping.longest:
                 # A solve need be only a little more exact than the iteration that it serves.
@@ -158,8 +162,6 @@ def _held_back(model: Model, step: Step) -> bool:
     So it is when the rows are nearly dependent, as high differences on a fine grid are.
     """
     if step.damping.normal > model.hard or model.infeasibility < 10 * HARD:
-        return False
-    if largest(step.multipliers) > CLASHING:
         return False
     return bool(norm(step.violation) > HELD_BACK * model.infeasibility)
 
