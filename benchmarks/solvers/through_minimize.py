@@ -7,7 +7,7 @@ from unittest import mock
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import NonlinearConstraint, minimize
+from scipy.optimize import BFGS, NonlinearConstraint, minimize
 
 from lmec_scipy import SumOfSquares, lmec
 from lmec_scipy._linalg import factorization
@@ -60,7 +60,7 @@ def slsqp(problem: Problem, request: Request) -> np.ndarray:
 
 def trust_constr(problem: Problem, request: Request) -> np.ndarray:
     """With its own BFGS on a dense problem. That is dense, so a sparse one gets Gauss-Newton's."""
-    hessian = constraint_hessian = None
+    hessian, constraint_hessian = BFGS(), BFGS()
     if sparse.issparse(problem.constraint_jac(problem.x0)):
         zero = sparse.csr_matrix((problem.x0.size, problem.x0.size))
         hessian, constraint_hessian = GaussNewtonHessian(problem), lambda x, multipliers: zero

@@ -112,7 +112,8 @@ class DenseBackend:
         self._factors = factors = SymmetricFactors(matrix)
         convex = factors.signature == 2 * variables - len(matrix)
         plain = curved and self._root is None and isinstance(self._fit, np.ndarray)
-        if plain and shift[0] < LOST_PIVOT and factors.has_pivot_below(LOST_PIVOT, variables):
+        faint = plain and shift[0] < LOST_PIVOT
+        if faint and (not convex or factors.has_pivot_below(LOST_PIVOT, variables)):
             self._take_root()
             return self.factor(diagonal, keep)
         return bool(convex)

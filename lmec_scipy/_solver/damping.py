@@ -110,8 +110,7 @@ def shortened(model: Model, step: Step, share: float) -> Damping:
 
 def stiffened(damping: Damping) -> Damping:
     """The next damping to try when the subproblem is not convex."""
-    return Damping(
-        max(STIFFENING * damping.tangential, LEAST_STIFF),
-        damping.normal,
-        damping.longest,
-    )
+    gamma = damping.tangential
+    # Below the usual floor the cause is rounding, and a leap would hide the gentle directions.
+    gamma = gamma / EXACT_CUT if gamma < LEAST else max(STIFFENING * gamma, LEAST_STIFF)
+    return Damping(gamma, damping.normal, damping.longest)
