@@ -17,10 +17,9 @@ from scipy.sparse.linalg import LinearOperator
 from .._linalg.matrices import Array
 from .._problem.functions import SCHEMES
 from .._problem.objective import SumOfSquares
-from .._problem.problem import UserProblem
 from .._problem.variables import Variables
-from .._solver.progress import Iterate
-from .driver import Observer, solve
+from .callbacks import observer_for
+from .driver import solve
 from .fit_bounds import parse_bounds
 from .fit_problem import FitProblem, RobustProblem
 from .fit_result import FitResult, fit_result, fit_state
@@ -177,7 +176,7 @@ def least_squares(
         box,
         constraints,
         chosen,
-        _observer(callback),
+        observer_for(callback, fit_state, trust_constr=False),
         pose=partial(pose, max_nfev=budget),
         jac=None if jacobian else jac,
     )
@@ -248,27 +247,3 @@ def _tolerances(given: dict[str, Any], common: float | None) -> dict[str, Any]:
         for name, value in given.items()
         if common is None or value != TOLERANCE
     }
-
-
-def _observer(callback: Callable[..., Any] | None) -> Observer | None:
-    """Unlike ``minimize``, ``least_squares`` knows two forms, and ignores what they return."""
-    if callback is None:
-        return None
-    if not callable(callback):
-        raise TypeError(f"`callback` must be a callable, not {type(callback).__name__}.")
-    try:
-        named = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except (TypeError, ValueError):
-        named = False
-
-    def observe(problem: UserProblem, iterate: Iterate) -> bool:
-        try:
-            if named:
-                callback(intermediate_result=fit_state(problem, iterate))
-            else:
-                callback(problem.variables.expand(iterate.point.x))
-        except StopIteration:
-            return True
-        return False
-
-    return observe

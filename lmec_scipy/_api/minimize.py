@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._problem.problem import UserProblem
-from .._solver.progress import Iterate
-from .driver import Observer, solve
+from .callbacks import observer_for
+from .driver import solve
 from .options import parse_options
 from .report import print_summary
 from .results import full_state_of, result_of
@@ -108,7 +105,15 @@ class Lmec:
         args = args if isinstance(args, tuple) else (args,)
         parts = {"args": args, "jac": jac, "hess": hess, "hessp": hessp}
         result = result_of(
-            solve(fun, x0, bounds, constraints, chosen, _observer(callback), **parts)
+            solve(
+                fun,
+                x0,
+                bounds,
+                constraints,
+                chosen,
+                observer_for(callback, full_state_of, trust_constr=True),
+                **parts,
+            )
         )
         if chosen.verbose or (chosen.disp and chosen.iprint > 0):
             print_summary(result, result.fun)
@@ -126,39 +131,3 @@ class Lmec:
 
 
 lmec = Lmec()
-
-
-def _observer(callback: Callable[..., Any] | None) -> Observer | None:
-    """Call the callback in whichever of SciPy's three forms it has."""
-    if callback is None:
-        return None
-    if not callable(callback):
-        raise TypeError(f"`callback` must be a callable, not {type(callback).__name__}.")
-    try:
-        signature = inspect.signature(callback)
-    except (TypeError, ValueError):
-        signature = inspect.signature(lambda xk: None)
-    named = set(signature.parameters) == {"intermediate_result"}
-    try:
-        signature.bind(None)
-        with_state = list(signature.parameters)[1:2] == ["state"]
-    except TypeError:
-        with_state = True
-
-    def observe(problem: UserProblem, iterate: Iterate) -> bool:
-        try:
-            if named:
-                answer = callback(intermediate_result=full_state_of(problem, iterate))
-            elif with_state:
-                answer = callback(
-                    problem.variables.expand(iterate.point.x), full_state_of(problem, iterate)
-                )
-            else:
-                # SLSQP ignores what this form returns.
-                callback(problem.variables.expand(iterate.point.x))
-                return False
-        except StopIteration:
-            return True
-        return isinstance(answer, bool | np.bool_) and bool(answer)
-
-    return observe
