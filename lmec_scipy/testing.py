@@ -16,9 +16,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import NonlinearConstraint
 
-from ._api.inspection import verdict_checks
 from ._api.options import parse_options
-from ._api.step_checks import SVD_SIZE, XI_0, XI_1, XI_2, Check, Reference, enforce, part_checks
+from ._checks.inspection import verdict_checks
+from ._checks.step_checks import SVD_SIZE, XI_0, XI_1, XI_2, Check, Reference, enforce, part_checks
 from ._linalg.dense import DenseBackend
 from ._linalg.matrices import Array, norm
 from ._linalg.matrix_free import MatrixFreeBackend
@@ -32,8 +32,8 @@ from ._problem.variables import Variables
 from ._solver.acceptance import RHO_1, Acceptance
 from ._solver.damping import PaperDamping
 from ._solver.model import Damping, Model, Step
-from ._solver.paper_steps import paper_step
 from ._solver.scaling import UnitScaling
+from ._solver.steps.paper import paper_step
 from .conditions import prediction_error
 
 if TYPE_CHECKING:

@@ -25,8 +25,8 @@ from lmec_scipy._linalg.sparse import SparseBackend
 from lmec_scipy._solver.acceptance import Acceptance
 from lmec_scipy._solver.damping import PAPER_LEAST
 from lmec_scipy._solver.model import Damping, Model, Step
-from lmec_scipy._solver.paper_steps import TIGHTEST, paper_step
 from lmec_scipy._solver.standard_form import Point, Values
+from lmec_scipy._solver.steps.paper import TIGHTEST, paper_step
 
 from ..problems.problem import Problem
 from .request import Request

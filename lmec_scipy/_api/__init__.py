@@ -1,1 +1,1 @@
-"""SciPy's faces: minimize, least_squares and curve_fit, with their options and results."""
+"""`minimize`'s face: options, callbacks, results and progress."""

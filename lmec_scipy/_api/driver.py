@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._checks.inspection import Inspector
 from .._linalg.dense import DenseBackend
 from .._linalg.matrices import Array, Matrix, largest
 from .._linalg.matrix_free import MatrixFreeBackend
@@ -26,7 +27,6 @@ from .._solver.method import Method, default_method, paper_method
 from .._solver.model import Damping
 from .._solver.progress import Iterate
 from .._solver.status import Status
-from .inspection import Inspector
 from .options import Options
 from .report import History
 

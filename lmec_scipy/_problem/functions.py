@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from .._differences.differences import Differences
 from .._linalg.matrices import EPS, Array, Matrix
-from .differences import Differences
 from .variables import Variables, real_array
 
 SCHEMES = "2-point", "3-point", "cs"

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 from scipy.sparse.linalg import LinearOperator
 
+from .._differences.differences import Differences
 from .._linalg.matrices import Array, Matrix
-from .differences import Differences
 from .functions import Call, Differencing, Function, checked_matrix
 from .variables import Variables, real_array
 

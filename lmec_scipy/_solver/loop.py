@@ -13,15 +13,15 @@ import numpy as np
 
 from .._linalg.matrices import Array, largest
 from .acceptance import Acceptance, Verdict
-from .correction import corrected_move
-from .curvature import Curvature
-from .finish import inside_inequalities
+from .curvature.secants import Memory
+from .curvature.whole import Curvature
 from .method import Method
 from .model import Damping, Model, Step
 from .progress import Best, Iterate, Progress
-from .secants import Memory
 from .standard_form import Point, Problem, Values
 from .status import Status
+from .steps.correction import corrected_move
+from .steps.finish import inside_inequalities
 
 #: Below this optimality, or this length of a rejected step, differences are made more accurate.
 SHARPEN_AT = 1e-5

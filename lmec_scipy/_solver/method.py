@@ -11,14 +11,14 @@ from .._linalg.matrices import Array
 from .._linalg.protocol import Backend
 from .._linalg.sparse import SparseBackend
 from .acceptance import Acceptance
-from .curvature import Curvature, NoCurvature, WholeCurvature
+from .curvature.rows import RowCurvature
+from .curvature.secants import DenseBFGS, DenseSR1, LimitedBFGS, LimitedSR1
+from .curvature.whole import Curvature, NoCurvature, WholeCurvature
 from .damping import AdaptiveDamping, PaperDamping
-from .paper_steps import PaperSteps
-from .row_curvature import RowCurvature
 from .scaling import AutomaticScaling, UnitScaling
-from .secants import DenseBFGS, DenseSR1, LimitedBFGS, LimitedSR1
 from .standard_form import Point, Problem
-from .steps import DefaultSteps
+from .steps.default import DefaultSteps
+from .steps.paper import PaperSteps
 from .stopping import PaperStopping, ScaleFreeStopping, Tolerances
 
 #: Up to this many variables, a full secant matrix costs a sparse factorisation little.

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._linalg.matrices import Array, Matrix, norm
 from .._linalg.protocol import Backend, Derivatives, Scale
-from .quadratic import Limits, Quadratic
+from .qp.active_set import Limits, Quadratic
 from .standard_form import Point, Problem
 
 #: The δ of a row that is meant exactly. It keeps redundant rows from making the system singular.

@@ -15,7 +15,7 @@ from .._linalg.matrices import EPS, ROUNDINGS, Array, Norms, largest, norm
 from .model import HARD, Model, Step
 from .standard_form import Point, Values
 from .status import Status
-from .subproblems import projected_gradient
+from .steps.subproblems import projected_gradient
 
 #: Rounding keeps a scaled violation or gradient from going much below this.
 ROUNDING = 8 * EPS

@@ -1,0 +1,1 @@
+"""Checks of a user's derivatives, and of the method's conditions on a run."""

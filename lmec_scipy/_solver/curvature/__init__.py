@@ -1,0 +1,1 @@
+"""The second derivatives that a run learns."""

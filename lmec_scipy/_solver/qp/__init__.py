@@ -1,0 +1,1 @@
+"""The quadratic subproblem of a step, with its bounds and inequalities."""

@@ -1,0 +1,1 @@
+"""The trial steps: the paper's, and the default's."""

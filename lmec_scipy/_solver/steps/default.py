@@ -1,0 +1,172 @@
+"""The default's steps, with bounds and inequalities.
+
+The *joint* step gives both parts of the paper's step from one system,
+
+    [[H + γI, Jᵀ], [J, -δI]] (s, Δy) = -(∇L, C),
+
+where δ carries the normal step's damping. It is not exactly tangential, so it is taken only if it
+removes a good share of the linearised violation. Otherwise the *composite* step is: n minimises
+½‖C + J n‖² + ½γ‖n‖² within the bounds, and s minimises the model among the steps that change the
+violated rows as n does.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._linalg.matrices import Array, largest, norm
+from ..damping import shortened, stiffened
+from ..model import HARD, Damping, Model, Step
+from ..standard_form import Point
+from .subproblems import assess, model_step, normal_step
+
+#: The factor on the least δ when it holds a step back, and the least that it may become.
+HARDENING, HARDEST = 1e-2, 1e-23
+#: Multipliers beyond this show rows that clash, which no δ can reconcile.
+CLASHING = 1e11
+#: A step that leaves this share of the violation, at the least damping, is held back.
+HELD_BACK = 0.1
+#: The first dampings where factors must last: they cannot follow them down from large ones.
+LASTING_TANGENTIAL, LASTING_NORMAL = 1e-2, 1e-8
+#: A joint step may leave this share of the violation, or this much for each unit of its length.
+JOINT_REMAINDER, JOINT_LEAK = 0.8, 1e-6
+#: Beyond this normal damping a joint step cannot pass, and is not tried.
+JOINT_DAMPING = 1.0
+#: The violation at which the objective counts again, after a restart that set it aside.
+RESTORED = 1e-4
+#: Changes of the damping in search of a convex subproblem and a short enough step.
+ATTEMPTS = 60
+#: The range of the relative residual that is asked of an iterative solve.
+LOOSEST, TIGHTEST = 2e-2, 1e-4
+#: Within that range, its ratio to the rate at which the steps shrink.
+FORCING = 0.3
+#: The residual asked for once a loose solve has left too much violation, or a step has failed.
+STRICT = 1e-6
+
+
+class DefaultSteps:
+    def __init__(self) -> None:
+        self._sides: Array | None = None
+        self._point: Point | None = None
+        self._tolerance, self._hard, self._clashing = LOOSEST, HARD, False
+        self._restoring, self._last_length = False, 0.0
+
+    def restart(self) -> None:
+        """Forget the active limits, and take normal steps alone until feasible."""
+        self._sides, self._restoring = None, True
+
+    def propose(self, model: Model, damping: Damping) -> Step | None:
+        self._restoring = self._restoring and model.infeasibility > RESTORED
+        if self._point is None:
+            damping = _first_damping(model, damping)
+        if model.point is self._point:
+            self._tolerance = STRICT
+        self._point, model.hard = model.point, self._hard
+        make = self._normal_only if self._restoring else self._joint_or_composite
+        for _ in range(ATTEMPTS):
+            step = make(model, damping)
+            if step is None:
+                if model.hard < HARD:
+                    self._hard = model.hard = HARD  # The rows are redundant after all.
+                elif not model.drop_curvature():
+                    damping = stiffened(damping)
+                continue
+            if model.hard < HARD and largest(step.multipliers) > CLASHING:
+                self._hard = model.hard = HARD
+                self._clashing = True
+                continue
+            self._sides = step.sides
+            if not self._clashing and _held_back(model, step):
+                self._hard = max(HARDENING * self._hard, HARDEST)
+            if step.length <= damping.longest:
+                # A solve need be only a little more exact than the iteration that it serves.
+                rate = step.length / self._last_length if self._last_length else 1.0
+                self._tolerance = min(LOOSEST, max(TIGHTEST, FORCING * rate))
+                self._last_length = step.length
+                return step
+            damping = shortened(model, step, max(0.5 * damping.longest / step.length, 1e-3))
+        return None
+
+    def _normal_only(self, model: Model, damping: Damping) -> Step | None:
+        normal = normal_step(model, damping.normal, model.limits, self._tolerance)
+        if normal is None:
+            return None
+        step = assess(model, damping, np.concatenate([normal, 0.0 * model.multipliers]), None)
+        step.restoring, step.normal_share, step.predicted_tangential = True, 1.0, 0.0
+        return step if step.length < np.inf else None
+
+    def _joint_or_composite(self, model: Model, damping: Damping) -> Step | None:
+        if damping.normal < JOINT_DAMPING:
+            softness = max(damping.normal / (1 + damping.tangential), model.hard)
+            if model.infeasibility < HARD:
+                softness = model.hard  # There is no normal step to damp.
+            target = model.limits or -model.violation
+            step = model_step(model, damping, softness, target, self._sides, self._tolerance)
+            if step is None:
+                return None
+            if norm(step.violation) <= joint_allowance(model, step):
+                removed = norm(model.violation - step.violation)
+                step.normal_share = removed / (norm(step.move) or 1.0)
+                step.composite = False
+                return step
+            if _solves_loosely(model) and self._tolerance > STRICT:
+                self._tolerance = STRICT
+                return self._joint_or_composite(model, damping)
+        self._tolerance = STRICT
+        return self._composite(model, damping)
+
+    def _composite(self, model: Model, damping: Damping) -> Step | None:
+        n, limits = model.n, model.limits
+        normal = np.zeros(n)
+        if model.infeasibility:
+            found = normal_step(model, damping.normal, limits, self._tolerance)
+            if found is None:
+                return None
+            normal = found
+        change = model.backend.jacobian_times(normal)
+        left = model.violation_after(change)
+        if limits is not None:
+            # Move each limit that n still breaks to where n ends.
+            lower, upper = limits[0].copy(), limits[1].copy()
+            equality = lower[n:] == upper[n:]
+            lower[n:] = np.where(equality | (left < 0), change, lower[n:])
+            upper[n:] = np.where(equality | (left > 0), change, upper[n:])
+            limits = lower, upper
+        step = model_step(
+            model, damping, model.hard, limits or change, self._sides, self._tolerance
+        )
+        if step is not None:
+            step.normal_share = norm(normal) / (norm(step.move) or 1.0)
+            removed = 0.5 * (model.violation - left).dot(model.violation + left)
+            step.predicted_violation = max(removed - 0.5 * damping.normal * normal.dot(normal), 0.0)
+        return step
+
+
+def _first_damping(model: Model, damping: Damping) -> Damping:
+    tangential, normal = damping.tangential, damping.normal
+    if model.backend.reuses_factors:
+        normal = min(normal, LASTING_NORMAL)
+        if model.point.residual_jacobian is not None:
+            tangential = min(tangential, LASTING_TANGENTIAL)
+    # A parameter that many rows share may have to move as far as all their violations together.
+    return Damping(tangential, normal, max(damping.longest, model.infeasibility))
+
+
+def _solves_loosely(model: Model) -> bool:
+    return model.backend.inexact or model.backend.reuses_factors
+
+
+def _held_back(model: Model, step: Step) -> bool:
+    """Whether δ, even at its least, keeps a step from removing a violation that it could.
+
+    So it is when the rows are nearly dependent, as high differences on a fine grid are.
+    """
+    if step.damping.normal > model.hard or model.infeasibility < 10 * HARD:
+        return False
+    return bool(norm(step.violation) > HELD_BACK * model.infeasibility)
+
+
+def joint_allowance(model: Model, step: Step) -> float:
+    """The linearised violation that a joint step may leave."""
+    leak = LOOSEST if _solves_loosely(model) else JOINT_LEAK
+    return JOINT_REMAINDER * model.infeasibility + leak * step.length + HARD

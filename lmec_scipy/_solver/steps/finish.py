@@ -1,0 +1,40 @@
+"""The last touch to a solution: put every inequality on its feasible side."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..model import HARD, Model
+from ..standard_form import Values
+from .subproblems import ACCURATE, normal_step
+
+#: How far inside to aim, in scaled units: a few roundings first, then more for noisier functions.
+MARGINS = 1e-14, 1e-12, 1e-10, 1e-8
+
+
+def inside_inequalities(model: Model, feasible: Callable[[Model, Values], bool]) -> Values | None:
+    """A point next to the model's that breaks no inequality; None if none is needed or found."""
+    problem, n = model.problem, model.n
+    if model.limits is None:
+        return None
+    inequality = problem.row_lower < problem.row_upper
+    if not model.violation[inequality].any():
+        return None
+    for margin in MARGINS:
+        lower, upper = model.limits[0].copy(), model.limits[1].copy()
+        inward = np.minimum(margin, (upper[n:] - lower[n:]) / 3)
+        lower[n:] += inward
+        upper[n:] -= inward
+        # Variables on a bound stay on it.
+        pinned = np.flatnonzero((lower[:n] == 0) | (upper[:n] == 0))
+        lower[pinned] = upper[pinned] = 0.0
+        move = normal_step(model, HARD, (lower, upper), ACCURATE)
+        if move is None or not problem.affordable():
+            return None
+        x = model.destination(move)
+        values = problem.evaluate(x)
+        if values.cost < np.inf and not values.violation[inequality].any():
+            return values if feasible(model, values) else None
+    return None
