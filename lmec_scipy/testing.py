@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import NonlinearConstraint
 
 from ._api.options import parse_options
-from ._checks.inspection import verdict_checks
+from ._checks.inspection import acceptance_checks
 from ._checks.step_checks import SVD_SIZE, XI_0, XI_1, XI_2, Check, Reference, enforce, part_checks
 from ._linalg.dense import DenseBackend
 from ._linalg.matrices import Array, norm
@@ -252,13 +252,13 @@ def assert_step_accepted(
     rates: list[float] = []
     for _ in range(_REJECTIONS):
         step, gamma = _step(model, damping), damping.tangential
-        verdict = rule.judge(model, step, model.problem.evaluate(model.destination(step.move)))
-        enforce(verdict_checks(model, step, verdict))
-        if verdict.accepted:
+        decision = rule.judge(model, step, model.problem.evaluate(model.destination(step.move)))
+        enforce(acceptance_checks(model, step, decision))
+        if decision.accepted:
             return gamma
-        shortfalls = np.array([RHO_1 * step.predicted_violation - verdict.relaxed_violation, 0.0])
-        if verdict.relaxed_lagrangian is not None:
-            shortfalls[1] = RHO_1 * step.predicted_lagrangian - verdict.relaxed_lagrangian
+        shortfalls = np.array([RHO_1 * step.predicted_violation - decision.relaxed_violation, 0.0])
+        if decision.relaxed_lagrangian is not None:
+            shortfalls[1] = RHO_1 * step.predicted_lagrangian - decision.relaxed_lagrangian
         clear = ~(shortfalls <= _noise(model, reference, step))
         if not clear.any():
             # Over four doublings, γ times a second-order shortfall falls sixteenfold.
@@ -267,7 +267,7 @@ def assert_step_accepted(
             return gamma
         if gamma > max(reference.norm, reference.fit_norm) ** 2:
             rates.append(gamma * shortfalls[clear].max())
-        damping = PaperDamping().after(model, step, verdict)
+        damping = PaperDamping().after(model, step, decision)
     raise AssertionError(
         f"No step was accepted, up to a damping of {damping.tangential:.2g}. "
         "Check the Jacobians with `check_derivatives`."

@@ -76,7 +76,7 @@ def trust_region(problem: Problem, request: Request) -> np.ndarray:
         if not verdict.accepted:
             radius = SHRINK * min(radius, norm(step.move))
             continue
-        if verdict.quality >= GOOD:
+        if verdict.gain_ratio >= GOOD:
             radius = max(radius, GROW * min(radius, norm(step.move)))
         radius = max(radius, LEAST_START_RADIUS)
         acceptance.advance(model, step)

@@ -35,9 +35,9 @@ def state_of(problem: UserProblem, iterate: Iterate) -> OptimizeResult:
 
 def full_state_of(problem: UserProblem, iterate: Iterate) -> OptimizeResult:
     """`state_of`, with the gradients and the multipliers of SLSQP and trust-constr."""
-    gradient, pull = _gradients(problem, iterate)
+    gradient, jty = _gradients(problem, iterate)
     result, variables = state_of(problem, iterate), problem.variables
-    x, lagrangian = result.x, gradient + pull
+    x, lagrangian = result.x, gradient + jty
     held = np.where(lagrangian > 0, x == variables.all_lower, x == variables.all_upper)
     unbalanced = np.where(held, 0.0, lagrangian)
     if variables.bounds_given:
@@ -73,9 +73,9 @@ def result_of(outcome: Outcome) -> OptimizeResult:
 def _gradients(problem: UserProblem, iterate: Iterate) -> tuple[Array, Array]:
     """∇f and Jᵀy over all the variables. No difference can be taken along a fixed one: NaN."""
     point, multipliers, variables = iterate.point, iterate.multipliers, problem.variables
-    gradient, pull = point.gradient.copy(), point.jacobian.T @ multipliers
+    gradient, jty = point.gradient.copy(), point.jacobian.T @ multipliers
     if variables.free is None:
-        return gradient, pull
+        return gradient, jty
     weights = [np.ones(1) if point.residuals is None else point.residuals]
     weights += [multipliers[rows] for rows in problem.slices]
     functions = [problem.objective.function, *(c.function for c in problem.constraints)]
@@ -83,9 +83,9 @@ def _gradients(problem: UserProblem, iterate: Iterate) -> tuple[Array, Array]:
     for row, function, weight in zip(whole, functions, weights, strict=True):
         if not function.differenced:
             row[:] = function.given_jacobian(point.x).T @ weight
-    whole_gradient, whole_pull = whole[0], whole[1:].sum(axis=0)
-    whole_gradient[variables.free], whole_pull[variables.free] = gradient, pull
-    return whole_gradient, whole_pull
+    whole_gradient, whole_jty = whole[0], whole[1:].sum(axis=0)
+    whole_gradient[variables.free], whole_jty[variables.free] = gradient, jty
+    return whole_gradient, whole_jty
 
 
 def _slsqp_multipliers(problem: UserProblem, multipliers: Array) -> Array:

@@ -290,7 +290,7 @@ class _Comparison:
         precision = max(EPS, float(np.finfo(dtype).eps)) if dtype.kind == "f" else EPS
         differences = Differences(fun, lower, upper, scheme="3-point", precision=precision)
         estimate = differences.jacobian(x, value, sizes)
-        if differences.sharpen(x, value, sizes):
+        if differences.refine(x, value, sizes):
             estimate = differences.jacobian(x, value, sizes)
         return estimate, MARGIN * differences.entry_errors()
 

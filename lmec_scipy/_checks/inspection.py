@@ -16,8 +16,8 @@ from .._linalg.matrices import Array, norm
 from .._linalg.matrix_free import MatrixFreeBackend
 from .._linalg.protocol import Backend, Derivatives
 from .._solver import acceptance
-from .._solver.acceptance import Verdict
-from .._solver.model import HARD, Model, Step
+from .._solver.acceptance import Decision
+from .._solver.model import LEAST_DELTA, Model, Step
 from .._solver.steps import default as steps
 from .._solver.steps.paper import composite_parts
 from ..conditions import Sides
@@ -39,13 +39,13 @@ class Inspector:
         self._x: Array | None = None
         self._iteration = -1
 
-    def __call__(self, model: Model, step: Step, verdict: Verdict) -> None:
+    def __call__(self, model: Model, step: Step, decision: Decision) -> None:
         if model.point.x is not self._x:
             self._x, self._iteration = model.point.x, self._iteration + 1
-        enforce(self._checks(model, step, verdict), self._iteration)
+        enforce(self._checks(model, step, decision), self._iteration)
 
-    def _checks(self, model: Model, step: Step, verdict: Verdict) -> Iterator[Check]:
-        yield from verdict_checks(model, step, verdict)
+    def _checks(self, model: Model, step: Step, decision: Decision) -> Iterator[Check]:
+        yield from acceptance_checks(model, step, decision)
         parts, point = step.parts, model.point
         if parts is None:
             yield from default_step_checks(model, step)
@@ -63,21 +63,21 @@ class Inspector:
         yield from part_checks(self._reference, parts, step.damping)
 
 
-def verdict_checks(model: Model, step: Step, verdict: Verdict) -> Iterator[Check]:
+def acceptance_checks(model: Model, step: Step, decision: Decision) -> Iterator[Check]:
     """The invariants of R and of acceptance."""
-    if np.isnan(verdict.level) and not verdict.accepted:
+    if np.isnan(decision.level) and not decision.accepted:
         return  # The functions are undefined at the trial point.
-    level, violation = verdict.level, model.violation
+    level, violation = decision.level, model.violation
     error = rounding(model) * level
     yield Check("level_floor", conditions.level_floor(level, violation), error)
     if step.parts is not None:
         ceiling = conditions.level_ceiling(level, violation, step.reduced_gradient)
         yield Check("level_ceiling", ceiling, error)
-    if not verdict.accepted:
+    if not decision.accepted:
         return
-    tests = [("violation", verdict.relaxed_violation, step.predicted_violation)]
+    tests = [("violation", decision.relaxed_violation, step.predicted_violation)]
     if acceptance.about_objective(step):
-        relaxed = np.nan if verdict.relaxed_lagrangian is None else verdict.relaxed_lagrangian
+        relaxed = np.nan if decision.relaxed_lagrangian is None else decision.relaxed_lagrangian
         tests.append(("Lagrangian", relaxed, step.predicted_lagrangian))
     for name, relaxed, predicted in tests:
         sides = conditions.relaxed_decrease(relaxed, predicted, acceptance.RHO_1)
@@ -94,15 +94,15 @@ def default_step_checks(model: Model, step: Step) -> Iterator[Check]:
     if not step.composite:
         allowed = steps.joint_allowance(model, step)
         left = norm(model.violation_after(product[n:]))
-        yield Check("joint_share", Sides(left, allowed), HARD + unit * allowed)
+        yield Check("joint_share", Sides(left, allowed), LEAST_DELTA + unit * allowed)
     if step.restoring:
         return  # It ignores the objective.
     # With B = H + γI, the step is stationary but for bounds that s = 0 meets: sᵀ(∇L + B s) <= 0.
     # So the Lagrangian's model falls by ½ sᵀB s or more.
     bent = product[:n] + step.damping.tangential * move
-    pull = model.backend.transpose_times(step.multipliers)
+    jty = model.backend.transpose_times(step.multipliers)
     earlier = model.backend.transpose_times(model.multipliers)
-    decrease = -move @ (model.gradient + pull + 0.5 * bent)
-    terms = sum(map(norm, (model.gradient, pull, earlier, bent, model.violation)))
+    decrease = -move @ (model.gradient + jty + 0.5 * bent)
+    terms = sum(map(norm, (model.gradient, jty, earlier, bent, model.violation)))
     error = steps.LOOSEST * terms * norm(move)
     yield Check("model_decrease", Sides(0.5 * move.dot(bent), float(decrease)), error)

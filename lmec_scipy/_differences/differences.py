@@ -1,6 +1,6 @@
 """Jacobians by finite differences, with steps that follow the function and stay in the bounds.
 
-Differences start forward. `sharpen` makes them of second order, and then fits their steps to the
+Differences start forward. `refine` makes them of second order, and then fits their steps to the
 measured noise. This module decides what happens when; the parts are
 
     stencils           the formulas, for given steps
@@ -97,12 +97,12 @@ class Differences:
         self._previous, self._last = self._last, (site, estimate)
         return self._stencils.layout.matrix(estimate.slope.copy())
 
-    def sharpen(self, x: np.ndarray, value: np.ndarray, typical: np.ndarray) -> bool:
+    def refine(self, x: np.ndarray, value: np.ndarray, typical: np.ndarray) -> bool:
         """Make later Jacobians more accurate, or return False. Either way `error` may change."""
         if self._complex:
             return False
         self._short.try_again()
-        self._rule.sharpened = True
+        self._rule.refined = True
         if not self._rule.second.all():
             self._rule.second[:] = True
             return True
@@ -194,7 +194,7 @@ class Differences:
         self, site: Site, estimate: Estimate, columns: np.ndarray
     ) -> tuple[Site, Estimate]:
         """Start afresh if any of these columns has a short length; else return the same pair."""
-        if not columns.any() or (self._rule.given and not self._rule.sharpened):
+        if not columns.any() or (self._rule.given and not self._rule.refined):
             return site, estimate
         lengths = self._long.lengths(site, estimate, columns)
         if np.isinf(lengths).all():

@@ -28,7 +28,7 @@ class StepRule:
     def __init__(self, n: int, precision: float, second: bool, relative: Any, absolute: Any):
         self.precision, self._relative, self._absolute = precision, relative, absolute
         self.given = relative is not None or absolute is not None
-        self.sharpened = False
+        self.refined = False
         self.second = np.full(n, second)
         self.least_size = np.zeros(n)
         self.least_step = np.zeros(n)
@@ -76,7 +76,7 @@ class StepRule:
             step = np.where(self.second, self.stretch * self.usual(site), step)
         if self.given:
             given = np.abs(self._relative * site.x if self._absolute is None else self._absolute)
-            # The user's step may be long for a reason, so sharpening never shortens it.
-            usable = (site.x + given != site.x) & (not self.sharpened)
+            # The user's step may be long for a reason, so refining never shortens it.
+            usable = (site.x + given != site.x) & (not self.refined)
             step = np.where(usable, given, np.maximum(given, step))
         return np.maximum(step, self.least_step)

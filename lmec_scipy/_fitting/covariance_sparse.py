@@ -23,7 +23,7 @@ LEAST_DAMPING = 1e-11
 #: t and w over the errors of J and A. Noise then moves a variance by the square of its reciprocal.
 MARGIN = 100.0
 #: The least w if some rows are redundant: rounding between them must not act as one more row.
-REDUNDANT_SOFTNESS = 1e-8
+REDUNDANT_DELTA = 1e-8
 #: Right-hand sides solved at once. As random probes they count up to half as many null vectors.
 BATCH = 16
 #: A row with more than this many times √size entries belongs to a parameter that many rows share.
@@ -45,9 +45,9 @@ class SparseInverse:
         if independent:
             threshold = max(MARGIN * largest(row_error), LEAST_DAMPING)
             independent -= _Filter(rows.T, threshold, np.ones(rows.shape[1])).nullity()
-        least = LEAST_DAMPING if independent == rows.shape[0] else REDUNDANT_SOFTNESS
-        softness = np.maximum(MARGIN * row_error, least)
-        weights = np.concatenate([np.ones(fit.shape[0]), softness**2])
+        least = LEAST_DAMPING if independent == rows.shape[0] else REDUNDANT_DELTA
+        delta = np.maximum(MARGIN * row_error, least)
+        weights = np.concatenate([np.ones(fit.shape[0]), delta**2])
         self._filter = _Filter(sp.vstack([fit, rows]), damping, weights)
         self.rank = fit.shape[1] - independent - self._filter.nullity()
 

@@ -71,9 +71,9 @@ class RobustProblem(FitProblem):
         raw = super().differentiate(values.raw, typical)
         return None if raw is None else self._robust_point(raw, values)
 
-    def sharpen(self, point: Point, typical: Array) -> bool:
+    def refine(self, point: Point, typical: Array) -> bool:
         assert isinstance(point, RobustPoint)
-        return super().sharpen(point.raw, typical)
+        return super().refine(point.raw, typical)
 
     def gradient_error(self, point: Point, multipliers: Array) -> Array | float:
         return super().gradient_error(with_influence(point), multipliers)

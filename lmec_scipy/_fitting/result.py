@@ -215,12 +215,12 @@ def _linearise(outcome: Outcome, fit: Matrix, weights: Array) -> Linearisation:
     if not isinstance(point.jacobian, LinearOperator):
         # A difference that came out as zero is a variable that the row does not hold.
         error = sp.csr_array(error.multiply(sp.csr_array(point.jacobian != 0)))
-    pressure = -(point.gradient + point.jacobian.T @ y)
+    bound_multipliers = -(point.gradient + point.jacobian.T @ y)
     return Linearisation(
         size=variables.size,
         free=np.arange(n) if variables.free is None else variables.free,
         cost=float(point.cost),
-        bounds=Limits(point.x, problem.lower, problem.upper, pressure),
+        bounds=Limits(point.x, problem.lower, problem.upper, bound_multipliers),
         rows=Limits(point.rows, problem.row_lower, problem.row_upper, y),
         fit=fit,
         constraints=point.jacobian,

@@ -190,11 +190,11 @@ class Function:
             self.differences = self._differences(values.size)
         return self._probing(self.differences.jacobian, x, values, typical)
 
-    def sharpen(self, x: Array, values: Array, typical: Array) -> bool:
+    def refine(self, x: Array, values: Array, typical: Array) -> bool:
         """Make later differences more accurate, or return False."""
         if self.differences is None:
             return False
-        return self._probing(self.differences.sharpen, x, values, typical)
+        return self._probing(self.differences.refine, x, values, typical)
 
     def _probing(self, task: Callable[..., Any], x: Array, values: Array, typical: Array) -> Any:
         assert self.differences is not None
@@ -263,7 +263,7 @@ class LinearFunction:
     def given_jacobian(self, x: Array) -> Matrix:
         return self._matrix
 
-    def sharpen(self, x: Array, values: Array, typical: Array) -> bool:
+    def refine(self, x: Array, values: Array, typical: Array) -> bool:
         return False
 
     def noise(self, values: Array) -> float:

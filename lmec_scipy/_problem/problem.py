@@ -22,7 +22,7 @@ NUDGE = 1e-2
 #: How far inside a bound a slope is taken that is infinite on it.
 JUST_INSIDE = 1e-8
 #: Jacobians' worth of evaluations that fitting the difference steps may take.
-SHARPENING_COST = 12
+REFINEMENT_COST = 12
 
 
 class UserProblem:
@@ -71,7 +71,7 @@ class UserProblem:
             _require_finite(block, f"The value of {constraint.function.name}")
         rows = np.concatenate([np.empty(0), *blocks])
         violation = self._violation(rows)
-        if self.guarded is not None and violation[self.guarded].any():
+        if self.keep_feasible is not None and violation[self.keep_feasible].any():
             raise ValueError(
                 "`x0` is infeasible for an inequality that has `keep_feasible=True`. "
                 "Start inside it, or set `keep_feasible=False`."
@@ -81,7 +81,7 @@ class UserProblem:
         output = self.objective.function.values(x)
         if not output.size:
             raise ValueError("`fun` returned no values; it must return a number, or residuals.")
-        if self.guarded is not None:
+        if self.keep_feasible is not None:
             self.objective.function.keep_probes(self._inside, output.size)
         functions = [self.objective.function, *(each.function for each in self.constraints)]
         self.noisy = self.differenced or any(function.coarse for function in functions)
@@ -105,7 +105,7 @@ class UserProblem:
     def _lay_out_rows(self, blocks: list[Array]) -> None:
         total = sum(block.size for block in blocks)
         self.row_lower, self.row_upper = np.empty(total), np.empty(total)
-        self.rows_to_learn, guarded = np.zeros(total, dtype=bool), np.zeros(total, dtype=bool)
+        self.rows_to_learn, keep_feasible = np.zeros(total, dtype=bool), np.zeros(total, dtype=bool)
         self._ones = np.ones(total)
         self.slices: list[slice] = []
         for constraint, block in zip(self.constraints, blocks, strict=True):
@@ -116,7 +116,7 @@ class UserProblem:
             self.row_lower[rows], self.row_upper[rows] = limits
             if np.size(constraint.keep_feasible) not in (1, block.size):
                 raise ValueError(f"`keep_feasible` of {name} must have 1 or {block.size} entries.")
-            guarded[rows] = constraint.keep_feasible
+            keep_feasible[rows] = constraint.keep_feasible
             linear = isinstance(constraint.function, LinearFunction)
             self.rows_to_learn[rows] = constraint.hess is None and not linear
         self.limits = (
@@ -124,8 +124,8 @@ class UserProblem:
             np.concatenate([self.upper, self.row_upper]),
         )
         inequality = self.row_lower < self.row_upper
-        guarded &= inequality
-        self.guarded = guarded if guarded.any() else None
+        keep_feasible &= inequality
+        self.keep_feasible = keep_feasible if keep_feasible.any() else None
         bounded = self.variables.bounds_given and np.isfinite([self.lower, self.upper]).any()
         self.limited = bool(bounded or inequality.any())
 
@@ -133,21 +133,21 @@ class UserProblem:
         blocks = [constraint.function.values(x) for constraint in self.constraints]
         rows = blocks[0] if len(blocks) == 1 else np.concatenate([np.empty(0), *blocks])
         violation = self._violation(rows)
-        outside = self.guarded is not None and violation[self.guarded].any()
+        outside = self.keep_feasible is not None and violation[self.keep_feasible].any()
         if outside or not violation.dot(violation) < np.inf:
             return Values(x, np.inf, None, rows, violation)
         return self._values(x, self.objective.function.values(x), rows, violation)
 
     def _inside(self, x: Array) -> bool:
         """Whether x is within the bounds and the inequalities that have `keep_feasible`."""
-        assert self.guarded is not None
+        assert self.keep_feasible is not None
         if (x < self.lower).any() or (x > self.upper).any():
             return False
-        rows = np.zeros(self.guarded.size)
+        rows = np.zeros(self.keep_feasible.size)
         for constraint, place in zip(self.constraints, self.slices, strict=True):
-            if self.guarded[place].any():
+            if self.keep_feasible[place].any():
                 rows[place] = constraint.function.values(x)
-        return not self._violation(rows)[self.guarded].any()
+        return not self._violation(rows)[self.keep_feasible].any()
 
     def _violation(self, rows: Array) -> Array:
         return rows - np.minimum(np.maximum(rows, self.row_lower), self.row_upper)
@@ -227,10 +227,10 @@ class UserProblem:
     def _free_part(self, hessian: Matrix) -> Matrix:
         return self.variables.free_columns(self.variables.free_columns(hessian).T)
 
-    def sharpen(self, point: Point, typical: Array) -> bool:
-        if not (self.differenced and self.affordable(SHARPENING_COST)):
+    def refine(self, point: Point, typical: Array) -> bool:
+        if not (self.differenced and self.affordable(REFINEMENT_COST)):
             return False
-        return any([f.sharpen(point.x, output, typical) for f, output in self._outputs(point)])
+        return any([f.refine(point.x, output, typical) for f, output in self._outputs(point)])
 
     def gradient_error(self, point: Point, multipliers: Array) -> Array | float:
         weights = [np.ones(1) if point.residuals is None else point.residuals]

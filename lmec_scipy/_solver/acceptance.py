@@ -35,10 +35,10 @@ RUIN = 100.0
 
 
 @dataclass(slots=True)
-class Verdict:
+class Decision:
     accepted: bool
     #: The share of the predicted decrease that came true, without relaxation.
-    quality: float
+    gain_ratio: float
     #: ‖C‖ at the trial point.
     infeasibility: float = np.inf
     #: The paper's R, rared^c and rared^l, the last only for a step about the objective.
@@ -78,9 +78,9 @@ class Acceptance:
         self._first_bound = 0.0
         self._k, self._advances = 0, False
 
-    def judge(self, model: Model, step: Step, trial: Values) -> Verdict:
+    def judge(self, model: Model, step: Step, trial: Values) -> Decision:
         if not trial.cost < np.inf:
-            return Verdict(False, -np.inf)
+            return Decision(False, -np.inf)
         point, scale = model.point, model.scale
         infeasibility = model.size_of(trial.violation)
         # The slacks move as the step predicts, so the Lagrangian is smooth along it.
@@ -96,18 +96,18 @@ class Acceptance:
         if about_objective(step):
             predicted = step.predicted_lagrangian
             relaxed_lagrangian = actual + cost_noise + self._allowance(model, step)
-            quality = (actual + cost_noise) / (predicted + cost_noise or np.inf)
+            gain_ratio = (actual + cost_noise) / (predicted + cost_noise or np.inf)
             if not accepted:
-                quality = min(quality, 0.0)
+                gain_ratio = min(gain_ratio, 0.0)
             accepted = accepted and relaxed_lagrangian >= RHO_1 * predicted
-            return Verdict(accepted, quality, infeasibility, level, relaxed, relaxed_lagrangian)
+            return Decision(accepted, gain_ratio, infeasibility, level, relaxed, relaxed_lagrangian)
         fall = 0.5 * model.infeasibility**2 - after
         floor = 0.5 * row_noise**2
-        quality = (fall + floor) / (step.predicted_violation + floor or np.inf)
+        gain_ratio = (fall + floor) / (step.predicted_violation + floor or np.inf)
         ruin = RUIN * (abs(step.predicted_lagrangian) + step.length * (1 + step.length))
         if actual + cost_noise < -ruin and not (self._literal or step.restoring):
-            accepted, quality = False, -np.inf
-        return Verdict(accepted, quality, infeasibility, level, relaxed)
+            accepted, gain_ratio = False, -np.inf
+        return Decision(accepted, gain_ratio, infeasibility, level, relaxed)
 
     def advance(self, model: Model, step: Step) -> None:
         """Remember the iterate that the step judged last leaves."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from .._linalg.matrices import norm
-from .acceptance import Verdict
+from .acceptance import Decision
 from .model import Damping, Model, Step
 
 #: The paper's γ₀, γ̂₁, γ̂₂ and γ_min.
@@ -24,7 +24,7 @@ PERFECT = 1e-7
 #: The share of its length that the step after a poor one aims at, and the least after a rejection.
 MILD_SHARE, SHORTEST_SHARE = 0.7, 0.2
 #: The factor on γ, and its least value, when the subproblem is not convex.
-STIFFENING, LEAST_STIFF = 5.0, 1e-6
+INERTIA_GROWTH, LEAST_CORRECTION = 5.0, 1e-6
 #: Below this gradient the solution is near.
 NEAR = 1e-5
 #: When the normal step is this share of the whole, it alone is shortened.
@@ -38,9 +38,9 @@ FIRST_LENGTH, LENGTH_GROWTH = 10.0, 4.0
 class PaperDamping:
     start = Damping(PAPER_START, PAPER_START)
 
-    def after(self, model: Model, step: Step, verdict: Verdict) -> Damping:
+    def after(self, model: Model, step: Step, decision: Decision) -> Damping:
         gamma = step.damping.tangential
-        gamma = max(PAPER_LEAST, PAPER_SHRINK * gamma) if verdict.accepted else PAPER_GROW * gamma
+        gamma = max(PAPER_LEAST, PAPER_SHRINK * gamma) if decision.accepted else PAPER_GROW * gamma
         return Damping(gamma, gamma)
 
     def reopened(self, damping: Damping) -> Damping:
@@ -59,26 +59,26 @@ class AdaptiveDamping:
             tangential, min(damping.normal, self.start.normal), REOPENED * damping.longest
         )
 
-    def after(self, model: Model, step: Step, verdict: Verdict) -> Damping:
-        damping, quality = step.damping, verdict.quality
-        if not verdict.accepted:
+    def after(self, model: Model, step: Step, decision: Decision) -> Damping:
+        damping, gain_ratio = step.damping, decision.gain_ratio
+        if not decision.accepted:
             # The minimum of the parabola through the trial, kept within reason.
-            shorter = shortened(model, step, max(1 / (2 - min(quality, 0.0)), SHORTEST_SHARE))
+            shorter = shortened(model, step, max(1 / (2 - min(gain_ratio, 0.0)), SHORTEST_SHARE))
             shorter.longest = MILD_SHARE * step.length
             return shorter
-        if quality < POOR:
+        if gain_ratio < POOR:
             shorter = shortened(model, step, MILD_SHARE)
             shorter.longest = step.length / MILD_SHARE
             return shorter
         # The truer the model, the faster γ falls.
-        cut = FAIR_CUT if quality < GOOD else GOOD_CUT
-        if abs(quality - 1) < EXACT:
-            cut = PERFECT if abs(quality - 1) < PERFECT else EXACT_CUT
+        cut = FAIR_CUT if gain_ratio < GOOD else GOOD_CUT
+        if abs(gain_ratio - 1) < EXACT:
+            cut = PERFECT if abs(gain_ratio - 1) < PERFECT else EXACT_CUT
         tangential, normal = cut * damping.tangential, cut * damping.normal
         # In step with the errors, neither γ slows the last iterations or hides a gentle slope.
         if not step.composite:
-            normal = min(normal, GOOD_CUT * verdict.infeasibility)
-        if quality >= GOOD and step.slope < NEAR and model.point.residual_jacobian is not None:
+            normal = min(normal, GOOD_CUT * decision.infeasibility)
+        if gain_ratio >= GOOD and step.slope < NEAR and model.point.residual_jacobian is not None:
             tangential = min(tangential, step.slope**2)
         longest = max(damping.longest, LENGTH_GROWTH * step.length)
         # Below the usual floor lies rounding, unless the steps still gain something to be seen.
@@ -96,7 +96,7 @@ def shortened(model: Model, step: Step, share: float) -> Damping:
     """
     damping, square = step.damping, norm(step.move) ** 2
     if not square:
-        return stiffened(damping)
+        return inertia_corrected(damping)
     more = 1 / share - 1
     tangential, normal = damping.tangential, damping.normal
     if step.normal_share < MOSTLY_NORMAL:
@@ -108,9 +108,9 @@ def shortened(model: Model, step: Step, share: float) -> Damping:
     return Damping(tangential, normal, damping.longest)
 
 
-def stiffened(damping: Damping) -> Damping:
+def inertia_corrected(damping: Damping) -> Damping:
     """The next damping to try when the subproblem is not convex."""
     gamma = damping.tangential
     # Below the usual floor the cause is rounding, and a leap would hide the gentle directions.
-    gamma = gamma / EXACT_CUT if gamma < LEAST else max(STIFFENING * gamma, LEAST_STIFF)
+    gamma = gamma / EXACT_CUT if gamma < LEAST else max(INERTIA_GROWTH * gamma, LEAST_CORRECTION)
     return Damping(gamma, damping.normal, damping.longest)

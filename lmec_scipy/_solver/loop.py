@@ -12,7 +12,7 @@ from time import monotonic
 import numpy as np
 
 from .._linalg.matrices import Array, largest
-from .acceptance import Acceptance, Verdict
+from .acceptance import Acceptance, Decision
 from .curvature.secants import Memory
 from .curvature.whole import Curvature
 from .method import Method
@@ -24,11 +24,11 @@ from .steps.correction import corrected_move
 from .steps.finish import inside_inequalities
 
 #: Below this optimality, or this length of a rejected step, differences are made more accurate.
-SHARPEN_AT = 1e-5
+REFINE_AT = 1e-5
 #: Over a shorter step, the change of a derivative is noise: by how the derivative is got.
 SHORTEST_FORWARD, SHORTEST_CENTRAL, SHORTEST_EXACT = 1e-6, 1e-8, 1e-13
 #: The scaled length of the random move that tests whether an infeasible point is only a saddle.
-JOLT = 0.1
+PERTURBATION = 0.1
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Watch:
     #: Called once at each iterate; True stops the run.
     observe: Callable[[Iterate], bool]
     #: Called for each trial.
-    inspect: Callable[[Model, Step, Verdict], None] | None = None
+    inspect: Callable[[Model, Step, Decision], None] | None = None
 
 
 class Run:
@@ -63,7 +63,7 @@ class Run:
     def __init__(self, problem: Problem, method: Method, watch: Watch, start: Start) -> None:
         self._problem, self._method, self._watch = problem, method, watch
         self._iterations = self._restarts = 0
-        self._sharpened = self._rejected = False
+        self._refined = self._rejected = False
         self._iterate = Iterate(-1, start.point, start.multipliers, start.damping, np.inf)
         self._best = Best(self._iterate, method.stopping.violation_limit(start.point.rows.size))
         self._begin(start)
@@ -83,7 +83,7 @@ class Run:
         optimality = stopping.optimality(model, step)
         if self._observe(step, optimality):
             return Status.CALLBACK
-        if optimality < SHARPEN_AT and not self._sharpened and self._sharpen():
+        if optimality < REFINE_AT and not self._refined and self._refine():
             return None
         if (status := stopping.ending(model, step, optimality)) is not None:
             return status
@@ -98,19 +98,19 @@ class Run:
         """Evaluate a step, and move if it or its second-order correction is accepted."""
         model, method, problem = self._model, self._method, self._problem
         trial = first = problem.evaluate(model.destination(step.move))
-        verdict = self._acceptance.judge(model, step, trial)
-        if not verdict.accepted and problem.affordable():
+        decision = self._acceptance.judge(model, step, trial)
+        if not decision.accepted and problem.affordable():
             corrected = corrected_move(model, step, trial)
             if corrected is not None:
                 trial = problem.evaluate(model.destination(corrected))
                 second = self._acceptance.judge(model, step, trial)
-                verdict = second if second.accepted else verdict
+                decision = second if second.accepted else decision
         if self._watch.inspect is not None:
-            self._watch.inspect(model, step, verdict)
-        point = self._differentiate(trial) if verdict.accepted else None
-        if point is None and verdict.accepted:
-            verdict = Verdict(False, -np.inf)
-        self._damping = method.damping.after(model, step, verdict)
+            self._watch.inspect(model, step, decision)
+        point = self._differentiate(trial) if decision.accepted else None
+        if point is None and decision.accepted:
+            decision = Decision(False, -np.inf)
+        self._damping = method.damping.after(model, step, decision)
         if point is None:
             self._stay(step, first)
         else:
@@ -120,11 +120,11 @@ class Run:
         model, scaling = self._model, self._method.scaling
         self._acceptance.advance(model, step)
         self._multipliers = model.carried_multipliers(step, point)
-        scaling.moved(model.point, point, step.length, laboured=step.composite or self._rejected)
+        scaling.moved(model.point, point, step.length, difficult=step.composite or self._rejected)
         # Steps too short to learn from add up, from the last point that taught something.
         size, shortest = scaling.scale.variables, SHORTEST_EXACT
         if self._problem.differenced:
-            shortest = SHORTEST_CENTRAL if self._sharpened else SHORTEST_FORWARD
+            shortest = SHORTEST_CENTRAL if self._refined else SHORTEST_FORWARD
         if step.length > shortest or largest((point.x - self._anchor.x) / size) > shortest:
             self.curvature.update(self._anchor, point, self._multipliers, size)
             self._anchor = point
@@ -138,8 +138,8 @@ class Run:
         scaling.probed(model.point, trial, step.length)
         if scaling.scale is not model.scale:
             self._linearise(model.point)
-        if step.length < SHARPEN_AT:
-            self._sharpen()
+        if step.length < REFINE_AT:
+            self._refine()
 
     def _begin(self, start: Start) -> None:
         self._multipliers, self._damping = start.multipliers, start.damping
@@ -174,16 +174,16 @@ class Run:
         return Status.MAX_TIME if monotonic() > self._watch.deadline else None
 
     def _after_stall(self, step: Step) -> Status | None:
-        if self._sharpen():
+        if self._refine():
             return None
         status, step = self._method.stopping.stalled_ending(self._model, step, self._restarts > 0)
         self._iterate.multipliers = self._model.in_user_units(step.multipliers)
         return None if self._restart(status) else status
 
-    def _sharpen(self) -> bool:
+    def _refine(self) -> bool:
         """Take better differences, if there are any to be had, and go on with them."""
-        point, self._sharpened = self._model.point, True
-        if not self._problem.sharpen(point, self._method.scaling.typical):
+        point, self._refined = self._model.point, True
+        if not self._problem.refine(point, self._method.scaling.typical):
             return False
         self._anchor = self._differentiate(point) or point
         self._damping, self._progress = self._method.damping.reopened(self._damping), Progress()
@@ -197,10 +197,12 @@ class Run:
             return False
         self._restarts += 1
         if status is Status.INFEASIBLE:
-            jolt = np.random.default_rng(self._restarts).uniform(-JOLT, JOLT, point.x.size)
-            values = self._problem.evaluate(self._model.destination(jolt))
-            if values.cost < np.inf and (jolted := self._differentiate(values)):
-                point = jolted
+            perturbation = np.random.default_rng(self._restarts).uniform(
+                -PERTURBATION, PERTURBATION, point.x.size
+            )
+            values = self._problem.evaluate(self._model.destination(perturbation))
+            if values.cost < np.inf and (perturbed := self._differentiate(values)):
+                point = perturbed
                 self._iterations += 1
         method.steps.restart()
         method.scaling.restart(point)

@@ -12,13 +12,13 @@ from .qp.active_set import Limits, Quadratic
 from .standard_form import Point, Problem
 
 #: The δ of a row that is meant exactly. It keeps redundant rows from making the system singular.
-HARD = 1e-13
-#: The room kept inside a guarded inequality, for the rounding of a step.
-GUARD_MARGIN = 1e-11
+LEAST_DELTA = 1e-13
+#: The room kept inside a `keep_feasible` inequality, for the rounding of a step.
+KEEP_FEASIBLE_MARGIN = 1e-11
 #: A scaled Jᵀy below this is rounding, and says nothing of the size of y.
-FAINT_PULL = 1e-6
+FAINT_JTY = 1e-6
 #: A damping force below this, in scaled units, leaves the multipliers sound.
-SLIGHT_FORCE = 1e-3
+SLIGHT_DAMPING = 1e-3
 
 
 @dataclass(slots=True)
@@ -87,7 +87,7 @@ class Model:
         backend: Backend,
     ) -> None:
         self.problem, self.point, self.scale, self.backend = problem, point, scale, backend
-        self.n, self.hard = point.x.size, HARD
+        self.n, self.least_delta = point.x.size, LEAST_DELTA
         self._curvature = curvature
         self._load(curvature)
         self.gradient = point.gradient * scale.variables / scale.objective
@@ -100,9 +100,9 @@ class Model:
             here = np.concatenate([point.x, point.rows])
             size = np.concatenate([scale.variables, scale.rows])
             lower, upper = (problem.limits[0] - here) / size, (problem.limits[1] - here) / size
-            if problem.guarded is not None:
-                lower[self.n :] += GUARD_MARGIN * problem.guarded
-                upper[self.n :] -= GUARD_MARGIN * problem.guarded
+            if problem.keep_feasible is not None:
+                lower[self.n :] += KEEP_FEASIBLE_MARGIN * problem.keep_feasible
+                upper[self.n :] -= KEEP_FEASIBLE_MARGIN * problem.keep_feasible
             self.limits = lower, upper
 
     def _load(self, curvature: list[Matrix]) -> None:
@@ -154,13 +154,13 @@ class Model:
         call for more damping. So where Jᵀy far exceeds what balances the new gradient, y shrinks.
         """
         multipliers, size = self.in_user_units(step.multipliers), self.scale.variables
-        if not (step.composite or step.damping.tangential * step.length > SLIGHT_FORCE):
+        if not (step.composite or step.damping.tangential * step.length > SLIGHT_DAMPING):
             return multipliers
-        pull = (point.jacobian.T @ multipliers) * size
+        jty = (point.jacobian.T @ multipliers) * size
         if step.sides is not None:
-            pull *= step.sides[: self.n] == 0
-        balance, square = -pull.dot(point.gradient * size), pull.dot(pull)
-        if balance < 0.5 * square and square > (FAINT_PULL * self.scale.objective) ** 2:
+            jty *= step.sides[: self.n] == 0
+        balance, square = -jty.dot(point.gradient * size), jty.dot(jty)
+        if balance < 0.5 * square and square > (FAINT_JTY * self.scale.objective) ** 2:
             multipliers *= max(balance, 0.0) / square
         return multipliers
 

@@ -43,7 +43,7 @@ class UnitScaling:
         self.scale = Scale(np.ones(point.x.size), np.ones(point.rows.size), 1.0)
         self.typical = np.maximum(np.abs(point.x), 1.0)
 
-    def moved(self, old: Point, new: Point, length: float, laboured: bool) -> None:
+    def moved(self, old: Point, new: Point, length: float, difficult: bool) -> None:
         pass
 
     def probed(self, point: Point, trial: Values, length: float) -> None:
@@ -69,11 +69,11 @@ class AutomaticScaling:
         variables, rows = self._measure(point)
         self.scale = Scale(variables, rows, self._objective_size(point, variables))
 
-    def moved(self, old: Point, new: Point, length: float, laboured: bool) -> None:
-        """Follow an accepted step: a `laboured` one was composite, or came after a rejection."""
+    def moved(self, old: Point, new: Point, length: float, difficult: bool) -> None:
+        """Follow an accepted step: `difficult` if it was composite, or came after a rejection."""
         variables, rows = self.scale.variables, self.scale.rows
         self._probe = 0.0, 0.0
-        if length < SLIGHT_STEP and not laboured and new.residual_jacobian is not None:
+        if length < SLIGHT_STEP and not difficult and new.residual_jacobian is not None:
             self._travelled += length
             return
         change = new.x - old.x
@@ -83,7 +83,7 @@ class AutomaticScaling:
         if far:
             self._sizes.relax()
         drifted = False
-        if self._sizes.shrink_where_bent(old, new, self.scale, laboured) or far:
+        if self._sizes.shrink_where_bent(old, new, self.scale, difficult) or far:
             fresh = self._measure(new)
             ratios = np.concatenate([fresh[0] / variables, fresh[1] / rows])
             if drifted := bool(largest(np.maximum(ratios, 1 / ratios)) > DRIFT):

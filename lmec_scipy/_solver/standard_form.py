@@ -44,7 +44,7 @@ class Problem(Protocol):
     #: Whether there is any bound or inequality.
     limited: bool
     #: A mask of the inequalities that every iterate must satisfy, if there are any.
-    guarded: Array | None
+    keep_feasible: Array | None
     #: A mask of the rows whose curvature is neither given nor known to be zero.
     rows_to_learn: Array
     #: Whether the objective's Hessian is given, and whether any derivative is a difference.
@@ -63,7 +63,7 @@ class Problem(Protocol):
     def hessians(self, point: Point, multipliers: Array) -> list[Matrix]:
         """The terms of the Lagrangian's Hessian that the user gives."""
 
-    def sharpen(self, point: Point, typical: Array) -> bool:
+    def refine(self, point: Point, typical: Array) -> bool:
         """Make differences more accurate from now on, if that is still possible."""
 
     def gradient_error(self, point: Point, multipliers: Array) -> Array | float:

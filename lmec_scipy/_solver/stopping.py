@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._linalg.matrices import EPS, ROUNDINGS, Array, Norms, largest, norm
-from .model import HARD, Model, Step
+from .model import LEAST_DELTA, Model, Step
 from .standard_form import Point, Values
 from .status import Status
 from .steps.subproblems import projected_gradient
@@ -129,7 +129,7 @@ class ScaleFreeStopping:
         if (np.abs(point.violation) > tolerances.ctol + ROUNDING * self._row_sizes(model)).any():
             return None
         # With nearly dependent rows, a small violation that the step leaves may be a long way off.
-        floor = ROUNDINGS * point.rows.size**0.5 + USER_UNITS * HARD
+        floor = ROUNDINGS * point.rows.size**0.5 + USER_UNITS * LEAST_DELTA
         if norm(step.violation) > LEFT_OVER * model.infeasibility + floor:
             return None
         if max(optimality, step.length) <= USER_UNITS * ROUNDING and self._balanced(model, step):
@@ -148,21 +148,21 @@ class ScaleFreeStopping:
         return np.minimum(model.scale.rows, MOST_GROWTH * self._first_rows)
 
     def _settled(self, model: Model, step: Step) -> bool:
-        """Whether the next step, were it not damped, would still promise nothing."""
-        tolerances, promise = self._tolerances, abs(step.predicted_lagrangian)
+        """Whether the next step, were it not damped, would still predicted nothing."""
+        tolerances, predicted = self._tolerances, abs(step.predicted_lagrangian)
         worthwhile = tolerances.ftol * abs(model.point.cost) / model.scale.objective
         if model.point.residual_jacobian is None:
-            return step.length <= tolerances.xtol or promise <= worthwhile + NO_DECREASE
+            return step.length <= tolerances.xtol or predicted <= worthwhile + NO_DECREASE
         # Gauss-Newton knows its gentle directions, so more can be asked of it.
         if step.damping.tangential > max(UNDAMPED, tolerances.gtol):
             return False
         if step.length > tolerances.xtol**0.5:
-            return promise <= min(worthwhile, NO_DECREASE)
+            return predicted <= min(worthwhile, NO_DECREASE)
         if step.length <= USER_UNITS * tolerances.xtol:
-            return step.length <= tolerances.xtol or promise <= worthwhile + NO_DECREASE
+            return step.length <= tolerances.xtol or predicted <= worthwhile + NO_DECREASE
         # One more step doubles the digits, unless the minimum is singular and gives them slowly.
         before = self._nearly_settled
-        self._nearly_settled = model.point if promise <= worthwhile + NO_DECREASE else None
+        self._nearly_settled = model.point if predicted <= worthwhile + NO_DECREASE else None
         return before is not None and self._nearly_settled not in (None, before)
 
     def _runs_away(self, model: Model) -> bool:

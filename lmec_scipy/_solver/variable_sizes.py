@@ -74,13 +74,13 @@ class VariableSizes:
         mean_square = (norm(columns * sizes) ** 2 + 2 * point.cost) / sizes.size
         return columns / (mean_square**0.5 or np.inf)
 
-    def shrink_where_bent(self, old: Point, new: Point, scale: Scale, laboured: bool) -> bool:
+    def shrink_where_bent(self, old: Point, new: Point, scale: Scale, difficult: bool) -> bool:
         """Cap the variables along which a step showed a function to bend far more than its size.
 
         The normal step knows no curvature, and zigzags across a valley that its metric ignores.
-        The rows are looked at only after a laboured step, which saves time.
+        The rows are looked at only after a composite or rejected step, which saves time.
         """
-        rows, scalar = laboured and old.rows.size, old.residuals is None and old.x.size <= FEW
+        rows, scalar = difficult and old.rows.size, old.residuals is None and old.x.size <= FEW
         if self._given is not None or not (rows or scalar):
             return False
         size, turn = scale.variables, np.zeros(old.x.size)

@@ -8,7 +8,7 @@ from scipy.optimize import Bounds, NonlinearConstraint
 from scipy.sparse.linalg import aslinearoperator
 
 from lmec_scipy import SumOfSquares, conditions, testing
-from lmec_scipy._checks.inspection import default_step_checks, verdict_checks
+from lmec_scipy._checks.inspection import acceptance_checks, default_step_checks
 from lmec_scipy._checks.step_checks import enforce, rounding
 from lmec_scipy._linalg.matrices import largest, norm
 from lmec_scipy._linalg.protocol import Derivatives, Scale
@@ -104,7 +104,7 @@ def test_a_large_enough_damping_gets_a_step_accepted(linear_solver, problem, ran
     for _ in range(120):
         step = method.steps.propose(model, damping)
         verdict = rule.judge(model, step, model.problem.evaluate(model.destination(step.move)))
-        enforce([*verdict_checks(model, step, verdict), *default_step_checks(model, step)])
+        enforce([*acceptance_checks(model, step, verdict), *default_step_checks(model, step)])
         if verdict.accepted or step.length <= rounding(model):
             break
         damping = method.damping.after(model, step, verdict)

@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 from scipy.optimize import NonlinearConstraint
 
 from lmec_scipy import conditions, testing
-from lmec_scipy._checks.inspection import verdict_checks
+from lmec_scipy._checks.inspection import acceptance_checks
 from lmec_scipy._checks.step_checks import Reference, enforce, part_checks
 from lmec_scipy._linalg.matrices import EPS, norm
 from lmec_scipy._solver.acceptance import Acceptance, relaxed_level
@@ -85,7 +85,7 @@ def test_verdicts_follow_the_published_rule(problem, gamma):
         step, here = paper_step(model, damping), model.point
         trial = model.problem.evaluate(model.destination(step.move))
         verdict, y = rule.judge(model, step, trial), step.multipliers
-        enforce(verdict_checks(model, step, verdict))
+        enforce(acceptance_checks(model, step, verdict))
 
         violation, reduced = norm(here.violation), norm(step.reduced_gradient)
         first_bound = first_bound or min(0.1 * max(1.0, violation), reduced + violation)
@@ -184,8 +184,8 @@ def test_a_spoiled_verdict_is_rejected(name, change):
     step = paper_step(model, Damping(1.0, 1.0))
     trial = model.problem.evaluate(model.destination(step.move))
     verdict = Acceptance(literal=True).judge(model, step, trial)
-    assert verdict.accepted and not broken(verdict_checks(model, step, verdict))
-    assert broken(verdict_checks(model, step, replace(verdict, **change))) == {name}
+    assert verdict.accepted and not broken(acceptance_checks(model, step, verdict))
+    assert broken(acceptance_checks(model, step, replace(verdict, **change))) == {name}
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -28,7 +28,7 @@ def decay_jac(x):
 
 
 def stages(fun, x, lower=-np.inf, upper=np.inf, typical=None, **options):
-    """The differences and their Jacobian, at first and after each sharpening."""
+    """The differences and their Jacobian, at first and after each refineing."""
     x = np.array(x, dtype=float)
     lower, upper = np.broadcast_to(lower, x.shape), np.broadcast_to(upper, x.shape)
     typical = np.where(x == 0, 1.0, abs(x)) if typical is None else typical
@@ -42,11 +42,11 @@ def stages(fun, x, lower=-np.inf, upper=np.inf, typical=None, **options):
     differences, value = Differences(fenced, lower, upper, **options), fun(x)
     for _ in range(3):
         yield differences, differences.jacobian(x, value, typical)
-        sharper = differences.sharpen(x, value, typical)
+        sharper = differences.refine(x, value, typical)
         assert differences.nfev == len(calls)
         if not sharper:
             return
-    raise AssertionError("sharpening does not end")
+    raise AssertionError("refineing does not end")
 
 
 def first(*args, **options):
@@ -65,7 +65,7 @@ def test_each_scheme_has_its_accuracy_in_any_units(scheme, tolerance, units):
 
 
 @pytest.mark.parametrize("factor", [1e-3, 1.0, 1e3])
-def test_sharpening_resolves_a_narrow_peak_whatever_the_typical_size(factor):
+def test_refineing_resolves_a_narrow_peak_whatever_the_typical_size(factor):
     t, x = np.linspace(430, 470, 41), np.array([4.0, 450.0])
     z = (t - x[1]) / x[0]
     exact = np.column_stack([z * z, z]) * (np.exp(-z * z / 2) / x[0])[:, None]
@@ -304,7 +304,7 @@ def test_a_peak_that_narrows_later(scheme):
     x = np.array([574.0, 1e-3])
     if scheme is None:
         differences.jacobian(x, fun(x), x)
-        assert differences.sharpen(x, fun(x), x)
+        assert differences.refine(x, fun(x), x)
     assert column_errors(differences.jacobian(x, fun(x), x), by_complex_step(fun, x)).max() < 1e-5
 
 

@@ -112,7 +112,7 @@ def test_a_constant_function_has_an_empty_pattern():
 
     differences, x = unbounded(fun, 500, detect=True), np.ones(500)
     assert jacobian(differences, fun, x).nnz == 0
-    while differences.sharpen(x, fun(x), x):
+    while differences.refine(x, fun(x), x):
         assert jacobian(differences, fun, x).nnz == 0
     assert not differences.error(np.ones(20)).any()
 

@@ -106,12 +106,15 @@ def _active_set(
             return None
         stacked -= backend.solve(quadratic.residual(stacked) - limit, quadratic.tolerance)
         residual = quadratic.residual(stacked)
-        value, force = np.where(variable, stacked, residual), np.where(variable, -residual, stacked)
+        value, multiplier = (
+            np.where(variable, stacked, residual),
+            np.where(variable, -residual, stacked),
+        )
         size = largest(stacked[:n])
-        pulled_off = inequality & (sides * force < -SLACK * min(size, 1.0) - ROUNDING)
+        released = inequality & (sides * multiplier < -SLACK * min(size, 1.0) - ROUNDING)
         excess = (value - np.minimum(np.maximum(value, lower), upper)) * free
         broken = abs(excess) > SLACK * size + ROUNDING
-        wrong = int(np.count_nonzero(pulled_off | broken))
+        wrong = int(np.count_nonzero(released | broken))
         if not wrong:
             stacked[:n] = np.minimum(np.maximum(stacked[:n], lower[:n]), upper[:n])
             return stacked, sides
@@ -121,4 +124,4 @@ def _active_set(
         fewest = min(fewest, wrong)
         if largest(stacked) > WILD * (1.0 + largest(start)):
             stacked = start
-        sides = sides * ~pulled_off + np.sign(excess) * broken
+        sides = sides * ~released + np.sign(excess) * broken

@@ -1,6 +1,6 @@
 """Mehrotra's predictor-corrector method for the subproblem in `quadratic`.
 
-Each finite side of each inequality has a gap p > 0 and a force z > 0, and their products are
+Each finite side of each inequality has a gap p > 0 and a dual z > 0, and their products are
 driven to zero together. Eliminating both adds Σ = z / p to a variable's damping and 1 / Σ to a
 row's δ, so each iteration is one system of the usual pattern.
 """
@@ -50,17 +50,17 @@ def interior_point(quadratic: Quadratic, start: Array) -> tuple[Array, Array] | 
     stacked[:n] = np.where(inequality[:n], 0.0, lower[:n])
     stacked[n:] = np.where(ranged, 0.0, start[n:])
     gap = np.maximum(sign * limit, 1.0)
-    force = max(1.0, largest(quadratic.linear[:n])) / gap
+    dual = max(1.0, largest(quadratic.linear[:n])) / gap
     remaining = 1.0  # The share of the first residuals that the steps have yet to remove.
     for _ in range(ITERATIONS):
-        mean = gap @ force / gap.size
+        mean = gap @ dual / gap.size
         if remaining < 1e-12 and mean <= max(
             GAP * min(largest(stacked[:n]), 1.0) ** 2, SMALLEST_GAP
         ):
             break
         residual = quadratic.residual(stacked)
         excess = sign * (np.concatenate([stacked[:n], residual[n:]])[index] - limit) + gap
-        stiffness = gathered(force / gap)
+        stiffness = gathered(dual / gap)
         give = ranged / np.maximum(stiffness[n:], 1 / FAR**2)
         diagonal = quadratic.diagonal + np.concatenate([stiffness[:n], -give])
         if not backend.factor(diagonal, unknown, quadratic.curved):
@@ -69,20 +69,20 @@ def interior_point(quadratic: Quadratic, start: Array) -> tuple[Array, Array] | 
             break
         aim = np.zeros(gap.size)
         for corrector in (False, True):
-            pull = gathered(sign * (aim + force * excess) / gap)
-            rows = np.where(ranged, give * (pull[n:] - stacked[n:]), residual[n:] - target)
-            change = -backend.solve(np.concatenate([residual[:n] + pull[:n], rows]), TOLERANCE)
-            row_change = give * (stacked[n:] + change[n:] - pull[n:])
+            jty = gathered(sign * (aim + dual * excess) / gap)
+            rows = np.where(ranged, give * (jty[n:] - stacked[n:]), residual[n:] - target)
+            change = -backend.solve(np.concatenate([residual[:n] + jty[:n], rows]), TOLERANCE)
+            row_change = give * (stacked[n:] + change[n:] - jty[n:])
             gap_change = -excess - sign * np.concatenate([change[:n], row_change])[index]
-            force_change = (aim - force * gap_change) / gap - force
-            worst = max(-(gap_change / gap).min(), -(force_change / force).min())
+            dual_change = (aim - dual * gap_change) / gap - dual
+            worst = max(-(gap_change / gap).min(), -(dual_change / dual).min())
             length = 1 / max(1.0, worst / TO_BOUNDARY)
             if not corrector:
-                reached = (gap + length * gap_change) @ (force + length * force_change) / gap.size
-                aim = mean * (reached / mean) ** 3 - length * gap_change * force_change
+                reached = (gap + length * gap_change) @ (dual + length * dual_change) / gap.size
+                aim = mean * (reached / mean) ** 3 - length * gap_change * dual_change
         if not np.isfinite(worst):
             return None
         stacked += length * change
-        gap, force = gap + length * gap_change, force + length * force_change
+        gap, dual = gap + length * gap_change, dual + length * dual_change
         remaining *= 1 - length
-    return stacked, np.sign(gathered(sign * (force > gap))) + ~inequality
+    return stacked, np.sign(gathered(sign * (dual > gap))) + ~inequality

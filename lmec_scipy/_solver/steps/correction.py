@@ -17,10 +17,10 @@ from ..standard_form import Values
 
 #: A correction longer than this share of the step shows that neither is small.
 LONGEST_CORRECTION = 0.5
-#: The share of its error by which a correction aims inside a guarded inequality.
-GUARD_OVERSHOOT = 0.1
+#: The share of its error by which a correction aims inside a `keep_feasible` inequality.
+KEEP_FEASIBLE_OVERSHOOT = 0.1
 #: The share of the way to a bound that a step goes, where a function is undefined on it.
-SHY = 0.95
+FRACTION_TO_BOUNDARY = 0.95
 
 
 def corrected_move(model: Model, step: Step, trial: Values) -> Array | None:
@@ -32,9 +32,9 @@ def corrected_move(model: Model, step: Step, trial: Values) -> Array | None:
     if error is not None:
         quadratic = replace(quadratic, linear=quadratic.linear + error)
     elif trial.cost == np.inf and quadratic.limits and _reaches_a_bound(model, step):
-        shy = np.where(np.arange(quadratic.linear.size) < n, SHY, 1.0)
+        fraction = np.where(np.arange(quadratic.linear.size) < n, FRACTION_TO_BOUNDARY, 1.0)
         lower, upper = quadratic.limits
-        quadratic = replace(quadratic, limits=(shy * lower, shy * upper))
+        quadratic = replace(quadratic, limits=(fraction * lower, fraction * upper))
     else:
         return None
     found = solve_quadratic(quadratic, np.concatenate([step.move, step.multipliers]), step.sides)
@@ -50,11 +50,13 @@ def _reaches_a_bound(model: Model, step: Step) -> bool:
 
 def _model_error(model: Model, step: Step, trial: Values) -> Array | None:
     """What the trial's second-order terms add to (g, C); None if unknown or negligible."""
-    point, scale, guarded = model.point, model.scale, model.problem.guarded
+    point, scale, keep_feasible = model.point, model.scale, model.problem.keep_feasible
     missed = (trial.rows - point.rows) / scale.rows - step.row_change
     bias, fit = np.zeros(model.n), point.residual_jacobian
-    if guarded is not None and trial.violation[guarded].any():
-        missed += guarded * GUARD_OVERSHOOT * np.abs(missed) * np.sign(trial.violation)
+    if keep_feasible is not None and trial.violation[keep_feasible].any():
+        missed += (
+            keep_feasible * KEEP_FEASIBLE_OVERSHOOT * np.abs(missed) * np.sign(trial.violation)
+        )
     elif trial.cost == np.inf:
         return None
     elif fit is not None:

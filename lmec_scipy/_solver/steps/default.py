@@ -15,15 +15,15 @@ from __future__ import annotations
 import numpy as np
 
 from ..._linalg.matrices import Array, largest, norm
-from ..damping import shortened, stiffened
-from ..model import HARD, Damping, Model, Step
+from ..damping import inertia_corrected, shortened
+from ..model import LEAST_DELTA, Damping, Model, Step
 from ..standard_form import Point
 from .subproblems import assess, model_step, normal_step
 
 #: The factor on the least δ when it holds a step back, and the least that it may become.
-HARDENING, HARDEST = 1e-2, 1e-23
-#: Multipliers beyond this show rows that clash, which no δ can reconcile.
-CLASHING = 1e11
+DELTA_CUT, DEEPEST_DELTA = 1e-2, 1e-23
+#: Multipliers beyond this show inconsistent rows, which no δ can reconcile.
+INCONSISTENT = 1e11
 #: A step that leaves this share of the violation, at the least damping, is held back.
 HELD_BACK = 0.1
 #: The first dampings where factors must last: they cannot follow them down from large ones.
@@ -48,7 +48,7 @@ class DefaultSteps:
     def __init__(self) -> None:
         self._sides: Array | None = None
         self._point: Point | None = None
-        self._tolerance, self._hard, self._clashing = LOOSEST, HARD, False
+        self._tolerance, self._least_delta, self._inconsistent = LOOSEST, LEAST_DELTA, False
         self._restoring, self._last_length = False, 0.0
 
     def restart(self) -> None:
@@ -61,23 +61,25 @@ class DefaultSteps:
             damping = _first_damping(model, damping)
         if model.point is self._point:
             self._tolerance = STRICT
-        self._point, model.hard = model.point, self._hard
+        self._point, model.least_delta = model.point, self._least_delta
         make = self._normal_only if self._restoring else self._joint_or_composite
         for _ in range(ATTEMPTS):
             step = make(model, damping)
             if step is None:
-                if model.hard < HARD:
-                    self._hard = model.hard = HARD  # The rows are redundant after all.
+                if model.least_delta < LEAST_DELTA:
+                    self._least_delta = model.least_delta = (
+                        LEAST_DELTA  # The rows are redundant after all.
+                    )
                 elif not model.drop_curvature():
-                    damping = stiffened(damping)
+                    damping = inertia_corrected(damping)
                 continue
-            if model.hard < HARD and largest(step.multipliers) > CLASHING:
-                self._hard = model.hard = HARD
-                self._clashing = True
+            if model.least_delta < LEAST_DELTA and largest(step.multipliers) > INCONSISTENT:
+                self._least_delta = model.least_delta = LEAST_DELTA
+                self._inconsistent = True
                 continue
             self._sides = step.sides
-            if not self._clashing and _held_back(model, step):
-                self._hard = max(HARDENING * self._hard, HARDEST)
+            if not self._inconsistent and _held_back(model, step):
+                self._least_delta = max(DELTA_CUT * self._least_delta, DEEPEST_DELTA)
             if step.length <= damping.longest:
                 # A solve need be only a little more exact than the iteration that it serves.
                 rate = step.length / self._last_length if self._last_length else 1.0
@@ -97,11 +99,11 @@ class DefaultSteps:
 
     def _joint_or_composite(self, model: Model, damping: Damping) -> Step | None:
         if damping.normal < JOINT_DAMPING:
-            softness = max(damping.normal / (1 + damping.tangential), model.hard)
-            if model.infeasibility < HARD:
-                softness = model.hard  # There is no normal step to damp.
+            delta = max(damping.normal / (1 + damping.tangential), model.least_delta)
+            if model.infeasibility < LEAST_DELTA:
+                delta = model.least_delta  # There is no normal step to damp.
             target = model.limits or -model.violation
-            step = model_step(model, damping, softness, target, self._sides, self._tolerance)
+            step = model_step(model, damping, delta, target, self._sides, self._tolerance)
             if step is None:
                 return None
             if norm(step.violation) <= joint_allowance(model, step):
@@ -133,7 +135,7 @@ class DefaultSteps:
             upper[n:] = np.where(equality | (left > 0), change, upper[n:])
             limits = lower, upper
         step = model_step(
-            model, damping, model.hard, limits or change, self._sides, self._tolerance
+            model, damping, model.least_delta, limits or change, self._sides, self._tolerance
         )
         if step is not None:
             step.normal_share = norm(normal) / (norm(step.move) or 1.0)
@@ -161,7 +163,7 @@ def _held_back(model: Model, step: Step) -> bool:
 
     So it is when the rows are nearly dependent, as high differences on a fine grid are.
     """
-    if step.damping.normal > model.hard or model.infeasibility < 10 * HARD:
+    if step.damping.normal > model.least_delta or model.infeasibility < 10 * LEAST_DELTA:
         return False
     return bool(norm(step.violation) > HELD_BACK * model.infeasibility)
 
@@ -169,4 +171,4 @@ def _held_back(model: Model, step: Step) -> bool:
 def joint_allowance(model: Model, step: Step) -> float:
     """The linearised violation that a joint step may leave."""
     leak = LOOSEST if _solves_loosely(model) else JOINT_LEAK
-    return JOINT_REMAINDER * model.infeasibility + leak * step.length + HARD
+    return JOINT_REMAINDER * model.infeasibility + leak * step.length + LEAST_DELTA

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..model import HARD, Model
+from ..model import LEAST_DELTA, Model
 from ..standard_form import Values
 from .subproblems import ACCURATE, normal_step
 
@@ -30,7 +30,7 @@ def inside_inequalities(model: Model, feasible: Callable[[Model, Values], bool])
         # Variables on a bound stay on it.
         pinned = np.flatnonzero((lower[:n] == 0) | (upper[:n] == 0))
         lower[pinned] = upper[pinned] = 0.0
-        move = normal_step(model, HARD, (lower, upper), ACCURATE)
+        move = normal_step(model, LEAST_DELTA, (lower, upper), ACCURATE)
         if move is None or not problem.affordable():
             return None
         x = model.destination(move)

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from ..._linalg.matrices import Array, largest, norm
-from ..model import HARD, Damping, Model, Step
+from ..model import LEAST_DELTA, Damping, Model, Step
 from ..qp.active_set import Limits, Quadratic, solve_quadratic
 
 #: The factor on δ for a second look at a stalled point.
-HARDER = 1e-5
+SMALLER_DELTA = 1e-5
 #: The relative residual of an iterative solve that a verdict rests on.
 ACCURATE = 1e-8
 #: A step with ‖J s‖² below this share of ‖s‖² runs along the constraints.
@@ -19,7 +19,7 @@ TANGENTIAL = 1e-2
 def model_step(
     model: Model,
     damping: Damping,
-    softness: float,
+    delta: float,
     target: Limits | Array,
     sides: Array | None,
     tolerance: float,
@@ -29,7 +29,7 @@ def model_step(
     The `target` is the limits on (s, J s), or with equalities alone, the value of J s.
     """
     n, start = model.n, np.concatenate([np.zeros(model.n), model.multipliers])
-    diagonal = _diagonal(model, damping.tangential, softness)
+    diagonal = _diagonal(model, damping.tangential, delta)
     # Centred on the present multipliers, a soft row leaves no error once they settle.
     shift = -diagonal[n:] * model.multipliers
     limits, shift = (target, shift) if isinstance(target, tuple) else (None, shift - target)
@@ -59,12 +59,12 @@ def projected_gradient(model: Model) -> Step | None:
     start = np.concatenate([np.zeros(n), model.multipliers])
     steps = []
     # Nearly dependent rows need the smaller δ; redundant ones cannot bear it.
-    for softness in HARDER * HARD, HARD:
-        diagonal = _diagonal(model, 1.0, softness)
-        linear = np.concatenate([model.gradient, softness * model.multipliers])
+    for delta in SMALLER_DELTA * LEAST_DELTA, LEAST_DELTA:
+        diagonal = _diagonal(model, 1.0, delta)
+        linear = np.concatenate([model.gradient, delta * model.multipliers])
         quadratic = Quadratic(model.backend, n, linear, diagonal, limits, False, ACCURATE)
         if found := solve_quadratic(quadratic, start, None):
-            steps.append(assess(model, Damping(1.0, softness), *found))
+            steps.append(assess(model, Damping(1.0, delta), *found))
     return min(
         (step for step in steps if step.slope < np.inf), key=lambda step: step.slope, default=None
     )
@@ -74,7 +74,7 @@ def normal_step(
     model: Model, gamma: float, limits: Limits | None, tolerance: float
 ) -> Array | None:
     """The n that minimises ½‖C + J n‖² + ½γ‖n‖², within the limits."""
-    diagonal = _diagonal(model, 1.0, max(gamma, model.hard))
+    diagonal = _diagonal(model, 1.0, max(gamma, model.least_delta))
     linear = np.zeros(diagonal.size)
     if limits is None:
         linear[model.n :] = model.violation
@@ -83,11 +83,11 @@ def normal_step(
     return None if found is None else found[0][: model.n]
 
 
-def _diagonal(model: Model, gamma: float, softness: float) -> Array:
+def _diagonal(model: Model, gamma: float, delta: float) -> Array:
     diagonal = np.empty(model.scale.stacked.size)
-    diagonal[: model.n], diagonal[model.n :] = gamma, -softness
-    if model.problem.guarded is not None:
-        diagonal[model.n :][model.problem.guarded] = -HARD
+    diagonal[: model.n], diagonal[model.n :] = gamma, -delta
+    if model.problem.keep_feasible is not None:
+        diagonal[model.n :][model.problem.keep_feasible] = -LEAST_DELTA
     return diagonal
 
 
