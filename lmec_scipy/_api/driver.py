@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import multiprocessing
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from time import monotonic
 from typing import Any
@@ -17,8 +15,9 @@ from .._linalg.matrices import Array, Matrix, largest
 from .._linalg.matrix_free import MatrixFreeBackend
 from .._linalg.protocol import Backend, ScaledProducts
 from .._linalg.sparse import SparseBackend
+from .._problem.calls import Call
 from .._problem.constraints import parse_constraints
-from .._problem.functions import Call, Differencing
+from .._problem.functions import Differencing
 from .._problem.objective import Objective, checked_hessian
 from .._problem.problem import UserProblem
 from .._problem.variables import Variables
@@ -29,6 +28,7 @@ from .._solver.progress import Iterate
 from .._solver.status import Status
 from .options import Options
 from .report import History
+from .workers import mapper
 
 #: Told of each new iterate; True stops the run.
 Observer = Callable[[UserProblem, Iterate], bool]
@@ -57,7 +57,7 @@ def solve(
     """`objective_parts` are ``args``, ``jac``, ``hess`` and ``hessp``, as ``minimize`` has them."""
     began, variables = monotonic(), Variables(x0, bounds)
     x_scale = _given_scale(options.x_scale, variables)
-    with _mapper(options.workers) as workers:
+    with mapper(options.workers) as workers:
         steps = options.finite_diff_rel_step, options.eps
         differencing = Differencing(options.diff_scheme, *steps, options.jac_sparsity, workers)
         objective = Objective(fun, variables, differencing, **objective_parts)
@@ -88,17 +88,6 @@ def solve(
                 (status, iterate), curvature = _all_fixed(problem, options), {}
                 observe(iterate)
     return Outcome(status, problem, iterate, history.columns(), curvature, monotonic() - began)
-
-
-@contextmanager
-def _mapper(workers: Any) -> Iterator[Callable[..., Any]]:
-    if callable(workers):
-        yield workers
-    elif workers in (None, 1):
-        yield map
-    else:
-        with multiprocessing.Pool(None if workers == -1 else workers) as pool:
-            yield pool.map
 
 
 def _given_scale(x_scale: Any, variables: Variables) -> Array | None:

@@ -10,7 +10,7 @@ from .._problem.problem import UserProblem
 from .._solver.progress import Iterate
 from .._solver.status import Status
 from .driver import Outcome
-from .report import MESSAGES
+from .messages import MESSAGES
 
 
 def state_of(problem: UserProblem, iterate: Iterate) -> OptimizeResult:

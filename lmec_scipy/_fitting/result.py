@@ -12,11 +12,12 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._api.driver import Outcome
 from .._api.results import result_of, state_of
-from .._linalg.matrices import Array, Matrix, Norms, to_dense
+from .._linalg.matrices import Array, Matrix, to_dense
 from .._problem.problem import UserProblem
 from .._solver.progress import Iterate
 from .._solver.status import Status
-from .covariance import DENSE_ENTRIES, MANY, Covariance, Limits, Linearisation
+from .covariance import DENSE_ENTRIES, MANY, Covariance, Linearisation
+from .linearise import active_mask, linearise
 from .problem import FitProblem, RobustPoint, RobustProblem, scale_rows, with_influence
 
 #: SciPy's codes down to -2. Success is always 1, since a small step or decrease alone is none.
@@ -179,63 +180,18 @@ def fit_result(outcome: Outcome, kind: str) -> FitResult:
         if not function.differenced:
             whole = scale_rows(function.given_jacobian(point.x), weights)
 
-    x, at = state.x, _linearise(outcome, fit, weights)
+    at = linearise(outcome, fit, weights)
     fields = {name: value for name, value in general.items() if name not in ("residuals", "nhev")}
     fields.update(
         {name: state[name] for name in ("fun", "cost", "nfev")},
         jac=_as_kind(whole, kind),
         njev=function.njev,
-        active_mask=np.where(x == variables.all_lower, -1, x == variables.all_upper),
+        active_mask=active_mask(outcome),
         status=CODES[outcome.status],
     )
     if outcome.status is Status.MAX_EVALUATIONS:
         fields["message"] = OUT_OF_EVALUATIONS
     return FitResult(fields, at)
-
-
-def _linearise(outcome: Outcome, fit: Matrix, weights: Array) -> Linearisation:
-    problem, point, y = outcome.problem, outcome.iterate.point, outcome.iterate.multipliers
-    variables, differences, n = (
-        problem.variables,
-        problem.objective.function.differences,
-        point.x.size,
-    )
-    fit_error = np.zeros(n)
-    if differences:
-        fit_error = Norms(_entry_errors(differences)).of_columns(weights)
-    errors = [
-        sp.csr_array(
-            _entry_errors(c.function.differences)
-            if c.function.differences
-            else (s.stop - s.start, n)
-        )
-        for c, s in zip(problem.constraints, problem.slices, strict=True)
-    ]
-    error = sp.csr_array(sp.vstack(errors) if errors else (0, n))
-    if not isinstance(point.jacobian, LinearOperator):
-        # A difference that came out as zero is a variable that the row does not hold.
-        error = sp.csr_array(error.multiply(sp.csr_array(point.jacobian != 0)))
-    bound_multipliers = -(point.gradient + point.jacobian.T @ y)
-    return Linearisation(
-        size=variables.size,
-        free=np.arange(n) if variables.free is None else variables.free,
-        cost=float(point.cost),
-        bounds=Limits(point.x, problem.lower, problem.upper, bound_multipliers),
-        rows=Limits(point.rows, problem.row_lower, problem.row_upper, y),
-        fit=fit,
-        constraints=point.jacobian,
-        fit_error=fit_error,
-        constraint_error=error,
-    )
-
-
-def _entry_errors(differences: Any) -> Matrix:
-    errors = differences.entry_errors()
-    if not sp.issparse(errors):
-        return np.nan_to_num(errors, posinf=0.0)
-    errors = sp.csr_array(errors)
-    errors.data = np.nan_to_num(errors.data, posinf=0.0)
-    return errors
 
 
 def _with_fixed_columns(fit: Matrix, free: Array, size: int) -> Matrix:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from .functions import Call, Differencing, Function, LinearFunction
+from .calls import Call
+from .functions import Differencing, Function, LinearFunction
 from .variables import Variables
 
 

@@ -11,7 +11,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._differences.differences import Differences
 from .._linalg.matrices import Array, Matrix
-from .functions import Call, Differencing, Function, checked_matrix
+from .calls import Call, checked_matrix
+from .functions import Differencing, Function
 from .variables import Variables, real_array
 
 

@@ -11,9 +11,10 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._linalg.matrices import Array, Matrix
 from .._solver.standard_form import Point, Values
+from .calls import ProductCount
 from .constraints import Constraint
 from .formats import Format, check_dense_size, choose_backend
-from .functions import Function, LinearFunction, ProductCount
+from .functions import Function, LinearFunction
 from .objective import Objective, checked_hessian, first_sizes
 from .variables import Variables, limits_of
 
