@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
+from .._problem.arrays import real_array
 from .._problem.functions import SCHEMES
-from .._problem.variables import real_array
 from .._solver.stopping import Tolerances
 
 DEFAULT_TOLERANCE, PAPER_TOLERANCE = 1e-8, 1e-6

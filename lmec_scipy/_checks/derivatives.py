@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import Bounds
 from scipy.sparse import csr_array, issparse
 from scipy.sparse.linalg import LinearOperator
 
 from .._differences.differences import EPS, MARGIN, TINY, Differences
 from .._differences.stencils import within
+from .._problem.arrays import real_array
+from .._problem.variables import NOT_PAIRS, parse_bounds
 
 MAX_COLUMNS = 100  # beyond this, random directions stand in for the columns
 DIRECTIONS = 2  # a second one catches errors that cancel along the first
@@ -103,12 +104,14 @@ def check_derivatives(
     >>> print(check_derivatives(lambda x: x @ x, lambda x: 2 * x, [1.0, 2.0]))
     jac agrees with finite differences in every entry.
     """
-    point = np.atleast_1d(np.array(x, dtype=float))
+    point = np.atleast_1d(real_array(x, "`x`"))
     if point.ndim != 1 or not point.size or not np.isfinite(point).all():
         raise ValueError("`x` must be a vector of finite numbers.")
     if not rtol >= 0:
         raise ValueError(f"`rtol` must be zero or positive, not {rtol}.")
-    lower, upper = _limits(bounds, point)
+    lower, upper = parse_bounds(bounds, point.size)
+    if not ((lower <= point) & (point <= upper)).all():
+        raise ValueError(f"`x` must lie within the bounds. {NOT_PAIRS}")
     args = args if isinstance(args, tuple) else (args,)
 
     def call(function: Callable[..., Any], at: np.ndarray) -> Any:
@@ -133,21 +136,6 @@ def check_derivatives(
         adjoint = comparison.check_adjoint()
         return adjoint if adjoint is not None else verdict
     return verdict
-
-
-def _limits(bounds: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if bounds is None:
-        bounds = -np.inf, np.inf
-    elif isinstance(bounds, Bounds):
-        bounds = bounds.lb, bounds.ub
-    advice = "`bounds` must be a Bounds or (lb, ub), not a (min, max) pair for each variable"
-    try:
-        lower, upper = (np.broadcast_to(np.array(side, dtype=float), x.shape) for side in bounds)
-    except (TypeError, ValueError):
-        raise ValueError(f"{advice}; lb and ub are numbers or have the size of `x`.") from None
-    if not ((lower <= x) & (x <= upper)).all():
-        raise ValueError(f"`x` must lie within the bounds. {advice}; use inf for no bound.")
-    return lower, upper
 
 
 def _matrix(jac: Any, shape: tuple[int, int]) -> Any:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._linalg.matrices import Array
-from .._problem.variables import real_array
-from .bounds import parse_bounds
+from .._problem.arrays import real_array
+from .._problem.variables import bounds_around, parse_bounds
 from .covariance import Covariance
 from .data import Data
 from .least_squares import least_squares
@@ -121,8 +121,8 @@ def curve_fit(
     if start is not None and not (start.size and np.isfinite(start).all()):
         raise ValueError(f"`p0` must hold a finite number for each parameter, not {p0!r}.")
     size = len(names) if start is None else start.size
-    lower, upper = parse_bounds(bounds, size, start, "p0")
-    start = _default_start(lower, upper) if start is None else start
+    start = _default_start(*parse_bounds(bounds, size)) if start is None else start
+    bounds_around(bounds, start, "p0")
 
     data = Data(xdata, ydata, sigma, check_finite, nan_policy)
     transposed = kwargs.pop("col_deriv", False)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
 from .._linalg.matrices import Array, Matrix, to_dense
-from .._problem.variables import real_array
+from .._problem.arrays import real_array
 from .problem import scale_rows
 
 #: A covariance matrix may be this far from symmetric, relative to its diagonal.

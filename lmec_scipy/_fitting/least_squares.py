@@ -22,8 +22,7 @@ from .._api.report import print_summary
 from .._linalg.matrices import Array
 from .._problem.functions import SCHEMES
 from .._problem.objective import SumOfSquares
-from .._problem.variables import Variables
-from .bounds import parse_bounds
+from .._problem.variables import Variables, bounds_around
 from .losses import parse_loss
 from .problem import FitProblem, RobustProblem
 from .result import FitResult, fit_result, fit_state
@@ -152,7 +151,7 @@ def least_squares(
     if not (max_nfev is None or (isinstance(max_nfev, Real) and max_nfev > 0)):
         raise ValueError(f"`max_nfev` must be a positive number or None, not {max_nfev!r}.")
     start = Variables(x0, None).start
-    lower, upper = parse_bounds(bounds, start.size, start, "x0")
+    lower, upper = bounds_around(bounds, start, "x0")
     box = Bounds(lower, upper) if np.isfinite([lower, upper]).any() else None
     mapped = {
         **_tolerances({"ftol": ftol, "xtol": xtol, "gtol": gtol}, options.get("tol")),

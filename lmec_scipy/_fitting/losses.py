@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from .._linalg.matrices import EPS, Array
-from .._problem.variables import real_array
+from .._problem.arrays import real_array
 
 #: Below this z, ρ(z) comes from its derivatives: formulas such as √(1 + z) - 1 cancel there.
 SERIES_BELOW = 1e-5

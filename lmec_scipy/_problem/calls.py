@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from .._linalg.matrices import EPS, Array, Matrix
-from .variables import Variables, real_array
+from .arrays import real_array
+from .variables import Variables
 
 
 class ProductCount:

@@ -11,9 +11,10 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._differences.differences import Differences
 from .._linalg.matrices import Array, Matrix
+from .arrays import real_array
 from .calls import Call, checked_matrix
 from .functions import Differencing, Function
-from .variables import Variables, real_array
+from .variables import Variables
 
 
 class SumOfSquares:

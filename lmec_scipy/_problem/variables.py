@@ -10,19 +10,12 @@ from scipy.optimize import Bounds
 from scipy.sparse.linalg import LinearOperator
 
 from .._linalg.matrices import Array, Matrix
+from .arrays import real_array, with_nans
 
-
-def real_array(value: Any, name: str) -> Array:
-    """A float64 copy, or an error that names the culprit."""
-    try:
-        array = np.asarray(value)
-        if array.dtype.kind != "c" and value is not None:
-            return array.astype(float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be real numbers in a regular array: {error}") from None
-    if value is None:
-        raise ValueError(f"{name} is None; it must be real numbers. Is a `return` missing?")
-    raise ValueError(f"{name} is complex; split it into its real and imaginary parts.")
+NOT_PAIRS = (
+    "Here `bounds` is (lb, ub): all the lower bounds, then all the upper ones, with -inf or inf "
+    "for none. It is not the list of (low, high) pairs that `minimize` takes."
+)
 
 
 def limits_of(lower: Any, upper: Any, size: int, name: str) -> tuple[Array, Array]:
@@ -46,17 +39,64 @@ def limits_of(lower: Any, upper: Any, size: int, name: str) -> tuple[Array, Arra
     return lower, upper
 
 
-def _pairs(bounds: Any) -> tuple[list[float], list[float]]:
+def parse_bounds(bounds: Any, size: int, pairs: bool = False) -> tuple[Array, Array]:
+    """From None, a Bounds object, or (lb, ub); with `pairs`, a (low, high) for each variable."""
+    if bounds is None:
+        return np.full(size, -np.inf), np.full(size, np.inf)
+    if isinstance(bounds, Bounds):
+        return limits_of(bounds.lb, bounds.ub, size, "`bounds`")
+    if pairs:
+        return limits_of(*_sides_of_pairs(bounds), size, "`bounds`")
+    sides = list(bounds) if np.iterable(bounds) else []
+    if len(sides) != 2 or any(each is None for s in sides for each in np.asarray(s, object).flat):
+        raise ValueError(f"`bounds` must be two sets of numbers, or a Bounds object. {NOT_PAIRS}")
+    hint = f" {NOT_PAIRS}" if _like_pairs(sides, size) else ""
     try:
-        pairs = [(low, high) for low, high in bounds]
-        lower = [-np.inf if low is None else np.asarray(low).item() for low, _ in pairs]
-        upper = [np.inf if high is None else np.asarray(high).item() for _, high in pairs]
+        lower, upper = limits_of(sides[0], sides[1], size, "`bounds`")
+    except ValueError as error:
+        raise ValueError(f"{error}{hint}") from None
+    if hint and (lower == upper).all():
+        raise ValueError(f"`bounds` fixes both variables; pass a Bounds object to mean that.{hint}")
+    return lower, upper
+
+
+def bounds_around(bounds: Any, start: Array, name: str) -> tuple[Array, Array]:
+    """`parse_bounds`, where `start`, called `name`, must be within those that fix nothing."""
+    lower, upper = parse_bounds(bounds, start.size)
+    outside = (start < lower) | (start > upper)
+    if outside.any():
+        like_pairs = not isinstance(bounds, Bounds) and _like_pairs(bounds, start.size)
+        outside &= (lower < upper) | like_pairs
+    if outside.any():
+        i = int(np.argmax(outside))
+        raise ValueError(
+            f"Initial guess is outside of provided bounds: {name}[{i}] is {start[i]}, and must "
+            f"be in [{lower[i]}, {upper[i]}].{f' {NOT_PAIRS}' * like_pairs}"
+        )
+    return lower, upper
+
+
+def _like_pairs(sides: Any, size: int) -> bool:
+    """For two variables the forms look alike, and only one that makes no sense tells them apart."""
+    sides = [real_array(side, "A limit of `bounds`") for side in sides] if size == 2 else []
+    return size == 2 and all(side.shape == (2,) and side[0] < side[1] for side in sides)
+
+
+def _sides_of_pairs(bounds: Any) -> tuple[list[Any], list[Any]]:
+    def limit(given: Any, default: float) -> Any:
+        if given is None:
+            return default
+        return given if isinstance(given, float | int) else with_nans(given, "A bound").item()
+
+    try:
+        pairs = [(limit(low, -np.inf), limit(high, np.inf)) for low, high in bounds]
     except (TypeError, ValueError):
         raise ValueError(
             "`bounds` must be a Bounds object or a sequence of (low, high) pairs, one for each "
             "variable, with None for no bound."
         ) from None
-    return (lower, upper) if pairs else ([-np.inf], [np.inf])
+    pairs = pairs or [(-np.inf, np.inf)]
+    return [low for low, _ in pairs], [high for _, high in pairs]
 
 
 class Variables:
@@ -70,12 +110,8 @@ class Variables:
             i = int(np.argmin(np.isfinite(start)))
             raise ValueError(f"`x0` must be finite, but x0[{i}] is {start[i]}.")
         self.size, self.bounds_given = start.size, bounds is not None
-        if bounds is None:
-            lower, upper = np.full(start.size, -np.inf), np.full(start.size, np.inf)
-        else:
-            low, high = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else _pairs(bounds)
-            lower, upper = limits_of(low, high, start.size, "`bounds`")
-            start = np.minimum(np.maximum(start, lower), upper)
+        lower, upper = parse_bounds(bounds, start.size, pairs=True)
+        start = np.minimum(np.maximum(start, lower), upper)
         self.all_lower, self.all_upper, self._template = lower, upper, start
         free = lower < upper
         #: The indices of the free variables; None if all are.
