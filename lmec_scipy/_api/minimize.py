@@ -8,10 +8,17 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from .callbacks import observer_for
-from .driver import solve
-from .options import parse_options
-from .report import print_summary
+from .driver import Observer, Outcome, solve
+from .options import Options, parse_options
+from .report import brief, print_summary
 from .results import full_state_of, result_of
+
+
+class Result(OptimizeResult):
+    """An ``OptimizeResult`` that prints on one screen."""
+
+    def __repr__(self) -> str:
+        return brief(self)
 
 
 class Lmec:
@@ -87,6 +94,8 @@ class Lmec:
     """
 
     __name__ = "lmec"
+    #: Pickles of results hold this name, so it must stay.
+    _Result = Result
 
     def __call__(
         self,
@@ -102,22 +111,9 @@ class Lmec:
         **options: Any,
     ) -> OptimizeResult:
         chosen = parse_options(options, stacklevel=3)
-        args = args if isinstance(args, tuple) else (args,)
+        observer = observer_for(callback, full_state_of, trust_constr=True)
         parts = {"args": args, "jac": jac, "hess": hess, "hessp": hessp}
-        result = result_of(
-            solve(
-                fun,
-                x0,
-                bounds,
-                constraints,
-                chosen,
-                observer_for(callback, full_state_of, trust_constr=True),
-                **parts,
-            )
-        )
-        if chosen.verbose or (chosen.disp and chosen.iprint > 0):
-            print_summary(result, result.fun)
-        return result
+        return run(fun, x0, bounds, constraints, chosen, observer, **parts)[0]
 
     def lower(self) -> str:
         """SciPy's own name for a custom method. ``shgo`` asks for it as if this were a string."""
@@ -131,3 +127,24 @@ class Lmec:
 
 
 lmec = Lmec()
+# The public name is the one path that can never move.
+Result.__module__, Result.__qualname__ = "lmec_scipy", "lmec._Result"
+
+
+def run(
+    fun: Any,
+    x0: Any,
+    bounds: Any,
+    constraints: Any,
+    options: Options,
+    observer: Observer | None,
+    args: Any,
+    **derivatives: Any,
+) -> tuple[Result, Outcome]:
+    """Solve, and print what the options ask for."""
+    args = args if isinstance(args, tuple) else (args,)
+    outcome = solve(fun, x0, bounds, constraints, options, observer, args=args, **derivatives)
+    result = Result(result_of(outcome))
+    if options.verbose or (options.disp and options.iprint > 0):
+        print_summary(result, result.fun, options)
+    return result, outcome
