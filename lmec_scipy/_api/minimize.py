@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._problem.objective import SumOfSquares
 from .callbacks import observer_for
 from .driver import Observer, Outcome, solve
 from .options import Options, parse_options
 from .report import brief, print_summary
 from .results import full_state_of, result_of
+from .watched import Followed
 
 
 class Result(OptimizeResult):
@@ -112,7 +115,7 @@ class Lmec:
     ) -> OptimizeResult:
         chosen = parse_options(options, stacklevel=3)
         observer = observer_for(callback, full_state_of, trust_constr=True)
-        parts = {"args": args, "jac": jac, "hess": hess, "hessp": hessp}
+        parts: dict[str, Any] = {"args": args, "jac": jac, "hess": hess, "hessp": hessp}
         return run(fun, x0, bounds, constraints, chosen, observer, **parts)[0]
 
     def lower(self) -> str:
@@ -139,12 +142,21 @@ def run(
     options: Options,
     observer: Observer | None,
     args: Any,
+    end_at_answer: bool = False,
     **derivatives: Any,
 ) -> tuple[Result, Outcome]:
-    """Solve, and print what the options ask for."""
+    """Solve, and print what the options ask for.
+
+    With `end_at_answer`, the last call of `fun` is at the result's x, for a model that has state.
+    """
     args = args if isinstance(args, tuple) else (args,)
+    if end_at_answer and callable(fun) and not isinstance(fun, SumOfSquares):
+        fun = Followed(fun)
     outcome = solve(fun, x0, bounds, constraints, options, observer, args=args, **derivatives)
     result = Result(result_of(outcome))
+    if isinstance(fun, Followed) and not np.array_equal(fun.last, result.x):
+        fun(result.x.copy(), *args)
+        result["nfev"] += 1
     if options.verbose or (options.disp and options.iprint > 0):
         print_summary(result, result.fun, options)
     return result, outcome

@@ -85,16 +85,18 @@ def minimize(
     """SLSQP, unless `method` is trust-constr."""
     if not (callable(jac) or jac is True or (isinstance(jac, str) and jac in SCHEMES)):
         jac = None
-    parts = {"args": args, "jac": jac, "hess": hess, "hessp": hessp}
+    # Programs read their model after the run, and SLSQP's last call of it is at the answer.
+    parts = {"args": args, "jac": jac, "hess": hess, "hessp": hessp, "end_at_answer": True}
     given = {"tol": tol, **(options or {})}
     if str(method).lower() == "trust-constr":
         face = TrustConstr(constraints, given)
         chosen, observer = parse_options(face.options, FRAMES), face.observer(callback)
-        return face.result(*run(fun, x0, bounds, face.constraints, chosen, observer, **parts))
-    chosen = parse_options(given, FRAMES)
-    observer = observer_for(callback, full_state_of, trust_constr=False)
-    result, _ = run(fun, x0, bounds, constraints, chosen, observer, **parts)
-    result["status"] = SLSQP_CODES[result.status]
+        result = face.result(*run(fun, x0, bounds, face.constraints, chosen, observer, **parts))
+    else:
+        chosen = parse_options(given, FRAMES)
+        observer = observer_for(callback, full_state_of, trust_constr=False)
+        result, _ = run(fun, x0, bounds, constraints, chosen, observer, **parts)
+        result["status"] = SLSQP_CODES[result.status]
     return result
 
 

@@ -110,7 +110,7 @@ def _by_name(signature: inspect.Signature, args: Any, kwargs: Any) -> dict[str, 
 
 
 def _is_scipys_own(module: Any) -> bool:
-    if not str(module).startswith("scipy.") or ".tests." in module:
+    if not str(module).startswith("scipy."):
         return False
     return all(getattr(scipy.optimize, name).__module__ != module for name in GLOBAL_OPTIMISERS)
 

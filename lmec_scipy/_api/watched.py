@@ -24,6 +24,18 @@ class Watched:
         return value
 
 
+class Followed:
+    """Keeps the point of the last call. Workers can unpickle it."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self.last: Any = None
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        self.last = x.copy()
+        return self._function(x, *args)
+
+
 def listed(constraints: Any) -> list[Any]:
     """Any of the forms of `constraints`, as a list."""
     if isinstance(constraints, Iterable) and not isinstance(constraints, Mapping):
