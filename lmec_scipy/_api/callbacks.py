@@ -6,8 +6,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
+from .._problem.calls import signature_of
 from .._problem.problem import UserProblem
 from .._solver.progress import Iterate
 from .driver import Observer
@@ -20,19 +19,16 @@ def observer_for(
 ) -> Observer | None:
     """Call ``callback(intermediate_result)`` or ``callback(xk)``; StopIteration ends the run.
 
-    `trust_constr` adds that method's conventions: ``callback(xk, state)``, and stopping when a
-    callback that is given the state returns True.
+    ``callback(xk, state)`` is trust-constr's form, and any true answer from it ends the run too.
+    With `trust_constr`, so does one from ``callback(intermediate_result)``.
     """
     if callback is None:
         return None
     if not callable(callback):
         raise TypeError(f"`callback` must be a callable, not {type(callback).__name__}.")
-    try:
-        signature = inspect.signature(callback)
-    except (TypeError, ValueError):
-        signature = inspect.signature(lambda xk: None)
+    signature = signature_of(callback) or inspect.signature(lambda xk: None)
     named = set(signature.parameters) == {"intermediate_result"}
-    with_state = trust_constr and _takes_state(signature)
+    with_state = _takes_state(signature)
 
     def observe(problem: UserProblem, iterate: Iterate) -> bool:
         x = problem.variables.expand(iterate.point.x)
@@ -46,14 +42,26 @@ def observer_for(
                 return False
         except StopIteration:
             return True
-        return trust_constr and isinstance(answer, bool | np.bool_) and bool(answer)
+        return (trust_constr or not named) and _is_true(answer)
 
     return observe
 
 
 def _takes_state(signature: inspect.Signature) -> bool:
+    """A default other than None binds something of the user's, as in ``lambda xk, log=log``."""
+    positional = [
+        each
+        for each in signature.parameters.values()
+        if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)
+    ]
+    if len(positional) < 2:
+        return False
+    second = positional[1]
+    return second.default is second.empty or second.name == "state"
+
+
+def _is_true(answer: Any) -> bool:
     try:
-        signature.bind(None)
-    except TypeError:
-        return True
-    return list(signature.parameters)[1:2] == ["state"]
+        return bool(answer)
+    except (TypeError, ValueError):  # An array of several numbers is no answer.
+        return False

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from .._problem.arrays import real_array
+from .._problem.arrays import plain, real_array
 from .._problem.functions import SCHEMES
 from .._solver.stopping import Tolerances
 
@@ -83,6 +83,7 @@ def parse_options(given: Mapping[str, Any], stacklevel: int) -> Options:
     for name, value in given.items():
         if name in NAMES:
             if value is not None:
+                value = plain(value)
                 _check(name, value)
                 known[name] = value
         elif name not in IGNORED:

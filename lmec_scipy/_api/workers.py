@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import multiprocessing
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any
+
+from .._problem.maps import Processes
 
 
 @contextmanager
@@ -15,5 +16,5 @@ def mapper(workers: Any) -> Iterator[Callable[..., Any]]:
     elif workers in (None, 1):
         yield map
     else:
-        with multiprocessing.Pool(None if workers == -1 else workers) as pool:
-            yield pool.map
+        with closing(Processes(workers)) as processes:
+            yield processes

@@ -2,17 +2,38 @@
 
 from __future__ import annotations
 
+import inspect
+import sys
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.optimize import OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
 
 from .._linalg.matrices import EPS, Array, Matrix
-from .arrays import real_array
+from .arrays import precision_of, real_array, with_nans
 from .variables import Variables
+
+#: The rows and columns of a square table that are looked at for signs of broadcasting.
+SAMPLED = 16
+
+
+def signature_of(function: Callable[..., Any]) -> inspect.Signature | None:
+    """None for a function that shows none, as some compiled ones do."""
+    lenient: dict[str, Any] = {}
+    if sys.version_info >= (3, 14):
+        # Annotations are evaluated here, and may name what only a type checker imports.
+        from annotationlib import Format
+
+        lenient["annotation_format"] = Format.FORWARDREF
+    try:
+        return inspect.signature(function, **lenient)
+    except (TypeError, ValueError):
+        return None
 
 
 class ProductCount:
@@ -58,28 +79,44 @@ class VectorCall:
         output = self._call(x)
         if type(output) is np.ndarray and output.shape == (self.size,) and output.dtype is x.dtype:
             return output.copy()
+        if self.size is None:
+            return self._first(output)
         if x.dtype.kind == "c":
-            return np.array(output, dtype=complex).ravel()
-        if self.size is None and _is_value_and_derivative(output):
+            values = np.array(output, dtype=complex).ravel()
+        else:
+            values = with_nans(output, f"The value of {self._name}").ravel()
+        if values.size == self.size:
+            return values
+        if _undefined(values):
+            return np.full(self.size, values[0])
+        raise ValueError(
+            f"{self._name} returned {values.size} values, after {self.size} at the start. "
+            "It must return the same number at every point."
+        )
+
+    def _first(self, output: Any) -> Array:
+        """Check what need be checked only once, and learn the size and the precision."""
+        if _is_value_and_derivative(output):
             raise ValueError(
                 f"{self._name} returned a pair of unlike shapes. It must return its values alone, "
                 "unless it is the objective and has `jac=True`."
             )
-        values = real_array(output, f"The value of {self._name}").ravel()
-        if self.size is None:
-            self.size, dtype = values.size, np.asarray(output).dtype
-            if dtype.kind == "b":
-                raise ValueError(
-                    f"{self._name} returned True or False, which has no slope. "
-                    "Return a number: for a >= b, return a - b."
-                )
-            if dtype.kind == "f":
-                self.precision = max(EPS, float(np.finfo(dtype).eps))
-        elif values.size != self.size:
+        values = real_array(output, f"The value of {self._name}")
+        if np.asarray(output).dtype.kind == "b":
             raise ValueError(
-                f"{self._name} returned {values.size} values, after {self.size} at the start. "
-                "It must return the same number at every point."
+                f"{self._name} returned True or False, which has no slope. "
+                "Return a number: for a >= b, return a - b."
             )
+        self.precision = precision_of(output)
+        if _looks_broadcast(values, self.precision):
+            message = (
+                f"{self._name} returned shape {values.shape}, and all {values.size} values count. "
+                "Was a column combined with a row by mistake? If it is meant, flatten the value."
+            )
+            warnings.warn(message, OptimizeWarning, stacklevel=2)
+        values = values.ravel()
+        if not _undefined(values):
+            self.size = values.size
         return values
 
     def probe(self, x: Array) -> Array:
@@ -92,6 +129,24 @@ class VectorCall:
 
 class Stopped(Exception):
     """Carries the user's StopIteration out of a map."""
+
+
+def _undefined(values: Array) -> bool:
+    """A lone infinity or NaN stands for any number of them."""
+    return values.size == 1 and not np.isfinite(values[0])
+
+
+def _looks_broadcast(values: Array, precision: float) -> bool:
+    """A column less a row is square and of rank 2 at most, even if it is then weighted."""
+    values = values.squeeze()
+    if values.ndim != 2 or not len(values) == values.shape[1] > 2:
+        return False
+    picked = np.linspace(0, len(values) - 1, min(len(values), SAMPLED)).astype(int)
+    sample = values[np.ix_(picked, picked)]
+    if not np.isfinite(sample).all():
+        return False
+    singular = np.linalg.svd(sample, compute_uv=False)
+    return bool(singular[2] < precision**0.5 * singular[0])
 
 
 def _is_value_and_derivative(output: Any) -> bool:
@@ -115,6 +170,8 @@ def checked_matrix(given: Any, shape: tuple[int, int], name: str) -> Matrix:
         matrix = _shielded(given, name)
     else:
         matrix = given if len(given.shape) == 2 else given.reshape(1, -1)
+        # The other formats and types each lack something: slices, products or factorisations.
+        matrix = matrix.astype(float, copy=False).tocsr()
     if matrix.shape != shape:
         raise ValueError(
             f"{name} has shape {matrix.shape}; it must be {shape}: "

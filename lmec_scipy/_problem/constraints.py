@@ -11,6 +11,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from .calls import Call
 from .functions import Differencing, Function, LinearFunction
+from .maps import for_constraint
 from .variables import Variables
 
 
@@ -40,7 +41,9 @@ def parse_constraints(
 
 
 def _parse(given: Any, name: str, variables: Variables, differencing: Differencing) -> Constraint:
-    differencing = replace(differencing, sparsity=None)
+    differencing = replace(
+        differencing, sparsity=None, workers=for_constraint(differencing.workers)
+    )
     if isinstance(given, LinearConstraint):
         linear = LinearFunction(name, given.A, variables)
         return Constraint(linear, given.lb, given.ub, given.keep_feasible)

@@ -60,7 +60,9 @@ def parse_bounds(bounds: Any, size: int, pairs: bool = False) -> tuple[Array, Ar
     return lower, upper
 
 
-def bounds_around(bounds: Any, start: Array, name: str) -> tuple[Array, Array]:
+def bounds_around(
+    bounds: Any, start: Array, name: str, keys: list[str] | None = None
+) -> tuple[Array, Array]:
     """`parse_bounds`, where `start`, called `name`, must be within those that fix nothing."""
     lower, upper = parse_bounds(bounds, start.size)
     outside = (start < lower) | (start > upper)
@@ -69,8 +71,9 @@ def bounds_around(bounds: Any, start: Array, name: str) -> tuple[Array, Array]:
         outside &= (lower < upper) | like_pairs
     if outside.any():
         i = int(np.argmax(outside))
+        key = repr(keys[i]) if keys else i
         raise ValueError(
-            f"Initial guess is outside of provided bounds: {name}[{i}] is {start[i]}, and must "
+            f"Initial guess is outside of provided bounds: {name}[{key}] is {start[i]}, and must "
             f"be in [{lower[i]}, {upper[i]}].{f' {NOT_PAIRS}' * like_pairs}"
         )
     return lower, upper
