@@ -11,7 +11,7 @@ This module finds the active set and takes the units out. Two others do the alge
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,12 +23,13 @@ from .._linalg.matrices import EPS, Array, Matrix, Norms, norm, to_dense
 from .._problem.formats import Format
 from .covariance_dense import DenseInverse
 from .covariance_sparse import SparseInverse
+from .jacobians import DENSE_ENTRIES, Witnessed
 from .problem import scale_rows
 
 #: The relative error of a derivative that is exact but for rounding.
 ROUNDING = 16 * EPS
-#: Sparse matrices are made dense up to this many parameters and this many entries.
-DENSE_PARAMETERS, DENSE_ENTRIES = 500, 10**7
+#: Sparse matrices are made dense up to this many parameters.
+DENSE_PARAMETERS = 500
 #: Beyond this many parameters, work that takes a solve or a product for each must be asked for.
 MANY = 5000
 #: How SciPy's warning starts, so that the filters which users have for it still apply.
@@ -72,18 +73,29 @@ class Linearisation:
     #: What differencing leaves in each column of the first, and in each entry of the second.
     fit_error: Array
     constraint_error: sp.csr_array
+    #: The number of residuals, where `fit` is only the triangular factor of their Jacobian.
+    residuals: int | None = None
 
 
 class Covariance:
     """Factorises once, for any number of questions."""
 
-    def __init__(self, at: Linearisation, names: Sequence[str] | None = None) -> None:
+    def __init__(self, at: Linearisation, x: Array, names: Sequence[str] | None = None) -> None:
         self._at, self._names = at, names
+        #: Those of all the variables, the fixed ones included.
+        self.bounds = lower, upper = np.array(x), np.array(x)
+        lower[at.free], upper[at.free] = at.bounds.lower, at.bounds.upper
         fit, constraints = _explicit(at.fit), sp.csr_array(_explicit(at.constraints))
         columns = Norms(fit).of_columns(np.ones(fit.shape[0]))
         sizes = _sizes(at.bounds.values, columns, constraints, at.cost)
         moving = np.flatnonzero(~at.bounds.active(sizes))
         active = np.flatnonzero(at.rows.active(Norms(constraints).of_rows(sizes)))
+        #: The rows of the constraints that are active, and the variables that a bound holds.
+        self.active, self.held = active, np.zeros(at.size, bool)
+        self.held[np.delete(at.free, moving)] = True
+        self._all_sizes, self._x = np.zeros(at.size), at.bounds.values[moving]
+        self._all_sizes[at.free] = sizes
+        self._terms = norm(columns * at.bounds.values)
         self._sizes = sizes = sizes[moving]
         self._place = np.full(at.size, -1)
         self._place[at.free[moving]] = np.arange(moving.size)
@@ -103,10 +115,18 @@ class Covariance:
             self._inverse = DenseInverse(to_dense(fit), rows.toarray(), fit_error, row_error)
         else:
             self._inverse = SparseInverse(fit, rows, fit_error, row_error)
-        self.degrees_of_freedom = fit.shape[0] - self._inverse.rank
+        self.degrees_of_freedom = (at.residuals or fit.shape[0]) - self._inverse.rank
 
     def of(self, chosen: Array, absolute_sigma: bool, diagonal: bool, stacklevel: int) -> Array:
         """The matrix for the chosen parameters, or its diagonal. Warns `stacklevel` frames up."""
+        whole, reasons = self.block(chosen, absolute_sigma, diagonal)
+        if reasons:
+            message = f"{PREAMBLE}: {' Also, '.join(reasons)}"
+            warnings.warn(message, OptimizeWarning, stacklevel=stacklevel + 1)
+        return whole
+
+    def block(self, chosen: Array, absolute_sigma: bool, diagonal: bool) -> tuple[Array, list[str]]:
+        """The same with no warning, but with the reasons for any infinities."""
         moving = np.flatnonzero(self._place[chosen] >= 0)
         places = self._place[chosen[moving]]
         block, unknown = self._inverse.block(places, diagonal)
@@ -119,20 +139,62 @@ class Covariance:
                 "constrain the parameters that are redundant, or start nearer the solution."
             )
         if not absolute_sigma and self.degrees_of_freedom > 0:
-            block *= 2 * self._at.cost / self.degrees_of_freedom
+            block *= self.variance(False)
         elif not absolute_sigma and block.any():
             unknown = unknown | ((block if diagonal else block.diagonal()) > 0)
             reasons.append(
                 "no degrees of freedom are left to measure the noise. Add data, or weight the "
                 "residuals by their known errors and set `absolute_sigma=True`."
             )
-        if reasons:
-            message = f"{PREAMBLE}: {' Also, '.join(reasons)}"
-            warnings.warn(message, OptimizeWarning, stacklevel=stacklevel + 1)
         block[unknown if diagonal else unknown[:, None] | unknown] = np.inf
         whole = np.zeros((chosen.size,) * block.ndim)
         whole[np.ix_(*[moving] * block.ndim)] = block
-        return whole
+        return whole, reasons
+
+    def variance(self, absolute_sigma: bool) -> float:
+        """σ², which is infinite if nothing is left to measure it."""
+        if absolute_sigma:
+            return 1.0
+        freedom = self.degrees_of_freedom
+        return 2 * self._at.cost / freedom if freedom > 0 else np.inf
+
+    def size_of(self, index: int) -> float:
+        """A change of this variable alone that moves the residuals by at most one."""
+        return float(self._all_sizes[index])
+
+    def reach_of(self, index: int) -> float:
+        """A change of it that moves them by as much as all their terms come to."""
+        return self.size_of(index) * self._terms
+
+    def column(self, index: int) -> Array:
+        """For σ² = 1, and zero if the variable is undetermined. A sparse fit gives one entry."""
+        column, place = np.zeros(self._at.size), self._place[index]
+        variance = self.block(np.array([index]), True, diagonal=True)[0][0]
+        if 0 < variance < np.inf:
+            if isinstance(self._inverse, DenseInverse):
+                root = self._sizes[:, None] * self._inverse.root
+                column[self._place >= 0] = root @ root[place]
+            column[index] = variance
+        return column
+
+    def directions(self, wanted: Callable[[int], bool]) -> tuple[Array, Array]:
+        """L, with L Lᵀ the matrix for σ² = 1; and the undetermined directions, each as long as x.
+
+        A sparse fit pays a solve for each variable, so it covers only those that are `wanted`.
+        """
+        chosen = np.flatnonzero(self._place >= 0)
+        if isinstance(self._inverse, DenseInverse):
+            root, null = self._inverse.root, self._inverse.null
+        else:
+            chosen = chosen[np.fromiter(map(wanted, chosen.tolist()), bool)]
+            block, unknown = self._inverse.block(self._place[chosen], diagonal=False)
+            values, vectors = np.linalg.eigh(block * np.outer(~unknown, ~unknown))
+            root, null = vectors * np.sqrt(np.maximum(values, 0)), np.eye(chosen.size)[:, unknown]
+        sizes, x = self._sizes[self._place[chosen], None], self._x[self._place[chosen], None]
+        shares = (np.abs(null) / np.maximum(np.abs(x) / sizes, 1.0)).max(axis=0, initial=0.0)
+        whole = np.zeros((self._at.size, root.shape[1] + null.shape[1]))
+        whole[chosen] = sizes * np.hstack([root, null * _reciprocal(shares)])
+        return whole[:, : root.shape[1]], whole[:, root.shape[1] :]
 
     def _listed(self, indices: Array) -> str:
         names = [self._names[i] if self._names else f"x[{i}]" for i in indices[:MOST_NAMED]]
@@ -145,8 +207,14 @@ def _explicit(matrix: Matrix) -> Matrix:
     if matrix is None or (isinstance(matrix, LinearOperator) and matrix.shape[1] > MANY):
         raise ValueError(
             f"A covariance needs the Jacobians' entries. A LinearOperator gives them for up to "
-            f"{MANY} parameters, and a large one is not pickled. Fit again from this result's x, "
-            "with sparse Jacobians."
+            f"{MANY} parameters, and a large or outdated one is not pickled. Fit again from this "
+            "result's x, with sparse Jacobians."
+        )
+    if isinstance(matrix, Witnessed) and matrix.changed():
+        raise ValueError(
+            "The Jacobian's LinearOperator no longer gives the products that it gave at the end "
+            "of the fit: its model has moved on. Fit again from this result's x, and ask for the "
+            "error bars before the model is used elsewhere."
         )
     if isinstance(matrix, LinearOperator):
         return (

@@ -25,14 +25,17 @@ class DenseInverse:
         basis = basis / np.where(error > 0, error, EPS)
         values, directions = _singular(fit @ basis)
         self.rank = int(np.count_nonzero(values > MARGIN))
-        self._root = basis @ directions[: self.rank].T / values[: self.rank]
+        self.root = basis @ directions[: self.rank].T / values[: self.rank]
         # Noise tilts the null space towards each parameter by about its standard deviation.
-        share = np.linalg.norm(basis @ directions[self.rank :].T, axis=1)
-        self._unknown = share > MARGIN * np.linalg.norm(self._root, axis=1)
+        null = basis @ directions[self.rank :].T
+        share = np.linalg.norm(null, axis=1)
+        self._unknown = share > MARGIN * np.linalg.norm(self.root, axis=1)
+        #: The directions that nothing determines. `root` times its transpose is the inverse.
+        self.null = null * self._unknown[:, None]
 
     def block(self, chosen: Array, diagonal: bool) -> tuple[Array, Array]:
         """The chosen rows and columns, or their diagonal; and which of them are undetermined."""
-        root = self._root[chosen]
+        root = self.root[chosen]
         return (root * root).sum(axis=1) if diagonal else root @ root.T, self._unknown[chosen]
 
 

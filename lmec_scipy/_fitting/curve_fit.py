@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._linalg.matrices import Array
-from .._problem.arrays import real_array
-from .._problem.variables import bounds_around, parse_bounds
-from .covariance import Covariance
 from .data import Data
 from .least_squares import least_squares
+from .misfit import Misfit, MisfitJacobian, translated
+from .parameters import parse_parameters
 
 
 def curve_fit(
@@ -43,7 +40,8 @@ def curve_fit(
         The model, ``f(xdata, *parameters)``.
     xdata : array_like or object
         The predictor, or k predictors in shape (k, m). Lists, tuples and arrays reach `f` as float
-        arrays; anything else, such as a pandas column or table, reaches it as it is.
+        arrays, and datetime64 as counts of its unit. Anything else, such as a pandas column or
+        table, reaches it as it is.
     ydata : array_like, shape (m,)
         The observations.
     p0 : array_like, shape (n,), optional
@@ -64,7 +62,8 @@ def curve_fit(
     full_output : bool, optional
         Whether to return `infodict`, `mesg` and `ier` too.
     nan_policy : {None, 'raise', 'omit'}, optional
-        'omit' leaves out each observation that has a NaN in `xdata` or `ydata`.
+        'omit' leaves out each observation that has a gap in `xdata`, `ydata` or `sigma`: a NaN,
+        a masked entry, NaT, None or pandas' NA. Otherwise a gap is an error.
     constraints : NonlinearConstraint, LinearConstraint, dict or a list of them, optional
         As ``minimize`` takes them: their functions receive the parameters as one array.
     **kwargs
@@ -108,101 +107,24 @@ def curve_fit(
     >>> popt.round(3), np.sqrt(np.diag(pcov)).round(3)
     (array([2., 1.]), array([0.041, 0.041]))
     """
-    if not callable(f):
-        raise TypeError(f"`f` must be a callable, not {type(f).__name__}.")
-    if "args" in kwargs or "kwargs" in kwargs:
-        raise ValueError(
-            "`curve_fit` takes no `args` or `kwargs`; bind them with functools.partial."
-        )
-    names = _parameter_names(f)
-    start = None if p0 is None else real_array(p0, "`p0`").ravel()
-    if start is None and not names:
-        raise ValueError("Unable to determine number of fit parameters from `f`; give `p0`.")
-    if start is not None and not (start.size and np.isfinite(start).all()):
-        raise ValueError(f"`p0` must hold a finite number for each parameter, not {p0!r}.")
-    size = len(names) if start is None else start.size
-    start = _default_start(*parse_bounds(bounds, size)) if start is None else start
-    bounds_around(bounds, start, "p0")
-
-    data = Data(xdata, ydata, sigma, check_finite, nan_policy)
-    transposed = kwargs.pop("col_deriv", False)
+    parameters = parse_parameters(f, "`f`", p0, bounds, kwargs.pop("names", None))
+    jac, kwargs = translated(jac, kwargs)
+    data = Data(xdata, ydata, sigma, check_finite, nan_policy, ("`xdata`", "`ydata`"))
     result = least_squares(
-        _Misfit(f, data),
-        start,
-        _MisfitJacobian(jac, data, transposed) if callable(jac) else jac or "2-point",
-        bounds,
+        Misfit(f, "`f`", data),
+        parameters.start,
+        MisfitJacobian(jac, data) if callable(jac) else jac,
+        parameters.bounds,
         method or "trf",
         constraints=constraints,
-        **_translated(kwargs),
+        names=parameters.names,
+        **kwargs,
     )
     if not result.success:
         raise RuntimeError(f"Optimal parameters not found: {result.message}")
-    names += [f"p[{i}]" for i in range(len(names), size)]
-    covariance = Covariance(result._linearisation, names)
-    pcov = covariance.of(np.arange(size), absolute_sigma, diagonal=False, stacklevel=2)
+    every = np.arange(result.x.size)
+    pcov = result._covariance().of(every, absolute_sigma, diagonal=False, stacklevel=2)
     if not full_output:
         return result.x, pcov
     info = {"nfev": result.nfev, "fvec": result.fun, "result": result}
     return result.x, pcov, info, result.message, result.status
-
-
-class _Misfit:
-    """The weighted residuals. Workers can unpickle it."""
-
-    def __init__(self, model: Callable[..., Any], data: Data) -> None:
-        self._model, self._data = model, data
-
-    def __call__(self, parameters: Array) -> Array:
-        predicted, y = self._model(self._data.x, *parameters), self._data.y
-        complex_step = parameters.dtype.kind == "c"
-        values = (
-            np.asarray(predicted) if complex_step else real_array(predicted, "The value of `f`")
-        )
-        if values.ndim > 1 or (values.size != y.size and 1 not in (values.size, y.size)):
-            raise ValueError(
-                f"`f` returned shape {values.shape}; it must return {y.shape}, as `ydata` has."
-            )
-        misfit = self._data.weighted(values - y)
-        # The differences choose their steps by the precision that the model works in.
-        return misfit.astype(np.float32) if np.asarray(predicted).dtype == np.float32 else misfit
-
-
-class _MisfitJacobian:
-    def __init__(self, jac: Callable[..., Any], data: Data, transposed: bool) -> None:
-        self._jac, self._data, self._transposed = jac, data, transposed
-
-    def __call__(self, parameters: Array) -> Any:
-        matrix = self._jac(self._data.x, *parameters)
-        if not hasattr(matrix, "tocsr") and not hasattr(matrix, "matvec"):
-            matrix = real_array(matrix, "The value of `jac`")
-        return self._data.weighted(matrix.T if self._transposed else matrix)
-
-
-def _parameter_names(model: Callable[..., Any]) -> list[str]:
-    """The model's positional arguments after the first, as far as they have names."""
-    try:
-        parameters = inspect.signature(model).parameters.values()
-    except (TypeError, ValueError):
-        return []
-    return [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][
-        1:
-    ]
-
-
-def _default_start(lower: Array, upper: Array) -> Array:
-    """SciPy's: the middle of two bounds, one inside a single bound, and otherwise 1."""
-    below, above = np.isfinite(lower), np.isfinite(upper)
-    low, high = np.where(below, lower, 0.0), np.where(above, upper, 0.0)
-    return np.select([below & above, below, above], [(low + high) / 2, low + 1, high - 1], 1.0)
-
-
-def _translated(kwargs: dict[str, Any]) -> dict[str, Any]:
-    """``leastsq``'s keywords as those of `least_squares`."""
-    kwargs = {name: value for name, value in kwargs.items() if name != "factor"}
-    if maxfev := kwargs.pop("maxfev", None):
-        kwargs.setdefault("max_nfev", maxfev)
-    if epsfcn := kwargs.pop("epsfcn", None):
-        kwargs.setdefault("diff_step", epsfcn**0.5)
-    if (diag := kwargs.pop("diag", None)) is not None:
-        kwargs.setdefault("x_scale", 1 / real_array(diag, "`diag`"))
-    return kwargs

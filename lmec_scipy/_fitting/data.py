@@ -1,4 +1,4 @@
-"""The data of `curve_fit`: checked, rid of missing values, and weighted by their errors."""
+"""The data of a fit: checked, rid of missing values, and weighted by their errors."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
 from .._linalg.matrices import Array, Matrix, to_dense
-from .._problem.arrays import real_array
+from .._problem.arrays import GAPS, read, with_nans
+from .predictors import in_unit, is_converted, is_table, numbers_in, observations, time_type
 from .problem import scale_rows
 
 #: A covariance matrix may be this far from symmetric, relative to its diagonal.
@@ -16,30 +17,53 @@ ASYMMETRY = 1e-6
 
 
 class Data:
+    """`labels` are what the caller names x and y."""
+
     def __init__(
-        self, x: Any, y: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None
+        self,
+        x: Any,
+        y: Any,
+        sigma: Any,
+        check_finite: bool | None,
+        nan_policy: str | None,
+        labels: tuple[str, str],
+        x_sigma: Any = None,
     ) -> None:
-        if nan_policy == "propagate":
-            raise ValueError("`nan_policy='propagate'` is not supported by this function.")
-        if nan_policy not in (None, "raise", "omit"):
-            raise ValueError("nan_policy must be one of {None, 'raise', 'omit'}.")
-        self.x: Any = real_array(x, "`xdata`") if isinstance(x, list | tuple | np.ndarray) else x
-        self.y = np.atleast_1d(real_array(y, "`ydata`"))
+        check_policy(nan_policy)
+        self.x_label, self.y_label = labels
+        if x_sigma is not None and is_table(x):
+            raise ValueError("With `x_sigma`, `x` must be an array with a row for each predictor.")
+        if x_sigma is not None and not is_converted(x):
+            x = np.asarray(x)
+        self.time_type = time_type(x)
+        self.x: Any
+        self.x, x_marked = read(x, self.x_label) if is_converted(x) else (x, False)
+        y, y_marked = read(y, self.y_label)
+        self.y = np.atleast_1d(y)
         if self.y.ndim > 1 or not self.y.size:
-            raise ValueError(f"`ydata` must be 1-D and not empty; its shape is {self.y.shape}.")
-        sigma = None if sigma is None else _shaped(real_array(sigma, "`sigma`"), self.y.size)
+            raise ValueError(f"{self.y_label} must be 1-D and not empty; its shape is {y.shape}.")
+        self._sigma = None if sigma is None else _shaped(with_nans(sigma, "`sigma`"), self.y.size)
+        self.x_sigma = None if x_sigma is None else self._shaped_x_sigma(x_sigma)
+
+        entries = numbers_in(self.x)
+        #: Whether x has NaNs that are left for the model to skip, or to trip over.
+        self.unchecked_gaps = False
         if check_finite or (check_finite is None and nan_policy is None):
-            self._require_finite()
-        elif nan_policy is not None and (missing := self._missing()).any():
-            if nan_policy == "raise":
-                raise ValueError("The input contains nan values; `nan_policy='omit'` drops them.")
-            if missing.all():
-                raise ValueError("Every observation has a NaN in `xdata` or `ydata`.")
-            kept = np.flatnonzero(~missing)
-            self.x, self.y = self._x_at(kept), self.y[kept]
-            if sigma is not None:
-                sigma = sigma[np.ix_(*[kept] * sigma.ndim)]
-        self._root = None if sigma is None else _root(sigma)
+            # A table may have columns that the model never reads.
+            self._require_finite(None if is_table(self.x) else entries, self.y)
+        if nan_policy is not None:
+            self._omit(entries, nan_policy)
+        else:
+            self._require_finite(entries if x_marked else None, self.y if y_marked else None)
+            self.unchecked_gaps = entries is not None and bool(np.isnan(entries).any())
+        self._root = None if self._sigma is None else _root(self._sigma)
+        if self.x_sigma is not None:
+            require_usable(self.x, self.x_sigma, self.x_label, "`x_sigma`")
+
+    @property
+    def y_sigma(self) -> Array | None:
+        sigma = self._sigma
+        return None if sigma is None else abs(sigma) if sigma.ndim == 1 else sigma.diagonal() ** 0.5
 
     def weighted(self, values: Matrix) -> Matrix:
         """L⁻¹ times residuals or their Jacobian, where L Lᵀ is the covariance of the data."""
@@ -50,52 +74,88 @@ class Data:
             return values * (1 / root[0])
         if values.shape[:1] != root.shape[:1]:
             raise ValueError(
-                f"`f` and `jac` must return a row for each of the {len(root)} observations, "
+                f"The model and `jac` must return a row for each of the {len(root)} observations, "
                 f"not shape {values.shape}."
             )
         if root.ndim == 2:
             return solve_triangular(root, to_dense(values), lower=True, check_finite=False)
         return values / root if values.ndim == 1 else scale_rows(values, 1 / root)
 
-    def _require_finite(self) -> None:
-        # A table may have columns that the model never reads.
-        column = hasattr(self.x, "iloc") and self.x.ndim == 1 and self.x.dtype.kind == "f"
-        x = self.x if column or isinstance(self.x, np.ndarray) else 0.0
-        for name, values in ("xdata", real_array(x, "`xdata`")), ("ydata", self.y):
-            if not np.isfinite(values).all():
+    def _shaped_x_sigma(self, given: Any) -> Array:
+        if self.x.ndim > 2 or self.x.shape[-1:] != self.y.shape:
+            raise ValueError(
+                f"With `x_sigma`, `x` must have shape (m,) or (k, m) for the m = {self.y.size} "
+                f"observations, not {self.x.shape}."
+            )
+        if self._sigma is not None and self._sigma.ndim == 2:
+            raise ValueError("With `x_sigma`, `sigma` must be standard deviations, not a matrix.")
+        return coordinate_sigma(in_unit(given, self.time_type, "`x_sigma`"), self.x, "`x_sigma`")
+
+    def _require_finite(self, x: Array | None, y: Array | None) -> None:
+        for label, values in (self.x_label, x), (self.y_label, y):
+            if values is not None and not np.isfinite(values).all():
                 raise ValueError(
-                    f"`{name}` must not contain infs or NaNs; `nan_policy='omit'` drops NaNs."
+                    f"{label} must not contain infs or {GAPS}; `nan_policy='omit'` drops what is "
+                    "missing."
                 )
 
-    def _missing(self) -> Array:
-        """Observations lie along an array's last axis, and down the rows of a pandas table."""
-        missing = np.isnan(self.y)
-        if hasattr(self.x, "iloc"):
-            gaps = np.asarray(self.x.isna()).T
-        elif isinstance(self.x, np.ndarray):
-            gaps = np.isnan(self.x)
-        else:
-            return missing
+    def _omit(self, entries: Array | None, nan_policy: str) -> None:
+        sigma, missing = self._sigma, np.isnan(self.y)
+        if sigma is not None:
+            missing |= np.isnan(sigma if sigma.ndim == 1 else sigma.diagonal())
+        if self.x_sigma is not None:
+            missing |= np.isnan(self.x_sigma).any(axis=0)
+        gaps = np.zeros(missing.size, bool) if entries is None else np.isnan(entries)
         if not (gaps.any() or missing.any()):
-            return missing
+            return
+        if nan_policy == "raise":
+            raise ValueError(
+                f"The input contains nan or other {GAPS}; `nan_policy='omit'` drops them."
+            )
+        if entries is None:
+            raise ValueError(f"`nan_policy='omit'` needs {self.x_label} as an array or a table.")
         if gaps.shape[-1:] != missing.shape:
             raise ValueError(
-                f"With `nan_policy`, the last axis of `xdata` must run over the {missing.size} "
-                f"observations; its shape is {gaps.shape}."
+                f"With `nan_policy`, the last axis of {self.x_label} must run over the "
+                f"{missing.size} observations; its shape is {gaps.shape}."
             )
-        return missing | gaps.reshape(-1, missing.size).any(axis=0)
+        kept = np.flatnonzero(~(missing | gaps.reshape(-1, missing.size).any(axis=0)))
+        if not kept.size:
+            raise ValueError(f"Every observation has {GAPS}.")
+        self.x, self.y = observations(self.x, kept), self.y[kept]
+        self._sigma = None if sigma is None else sigma[np.ix_(*[kept] * sigma.ndim)]
+        self.x_sigma = None if self.x_sigma is None else self.x_sigma[:, kept]
 
-    def _x_at(self, kept: Array) -> Any:
-        if hasattr(self.x, "iloc"):
-            return self.x.iloc[kept]
-        if isinstance(self.x, np.ndarray):
-            return self.x[..., kept]
-        raise ValueError("`nan_policy='omit'` needs `xdata` as an array, a list or pandas data.")
+
+def check_policy(nan_policy: Any) -> None:
+    if nan_policy == "propagate":
+        raise ValueError("`nan_policy='propagate'` is not supported by this function.")
+    if nan_policy not in (None, "raise", "omit"):
+        raise ValueError("nan_policy must be one of {None, 'raise', 'omit'}.")
+
+
+def coordinate_sigma(given: Any, points: Array, label: str) -> Array:
+    """In shape (k, m), from one number, or one for each coordinate, point or entry."""
+    sigma, shape = with_nans(given, label), np.atleast_2d(points).shape
+    try:
+        return np.broadcast_to(sigma[:, None] if sigma.shape == shape[:1] else sigma, shape)
+    except ValueError:
+        raise ValueError(
+            f"{label} has shape {sigma.shape}; give one standard deviation, or one for each of the "
+            f"{shape[0]} coordinates, or of the {shape[1]} points, or shape {shape}."
+        ) from None
+
+
+def require_usable(points: Array, sigma: Array, points_label: str, sigma_label: str) -> None:
+    if not np.isfinite(points).all():
+        raise ValueError(f"{points_label} must not contain infs or {GAPS}.")
+    if not ((sigma >= 0) & (sigma < np.inf)).all():
+        raise ValueError(f"{sigma_label} must be finite and not negative, with no {GAPS}.")
 
 
 def _shaped(sigma: Array, count: int) -> Array:
     if sigma.size == 1 and (sigma.ndim < 2 or count > 1):
-        return np.full(count, sigma.item())
+        return np.broadcast_to(sigma.item(), count)
     if sigma.shape not in ((count,), (count, count)):
         raise ValueError(
             f"`sigma` has shape {sigma.shape}; give one standard deviation, {count} of them, or a "
@@ -106,10 +166,12 @@ def _shaped(sigma: Array, count: int) -> Array:
 
 def _root(sigma: Array) -> Array:
     """Standard deviations as they are; a covariance matrix's Cholesky factor."""
+    if np.isnan(sigma).any():
+        raise ValueError(f"`sigma` has {GAPS}; `nan_policy='omit'` drops their observations.")
     if sigma.ndim == 1:
         if not (np.abs(sigma) > 0).all():
             raise ValueError(
-                "`sigma` has a zero or a NaN. To make the curve meet a point, use `constraints`."
+                "`sigma` has a zero. To make the curve meet a point, use `constraints`."
             )
         return sigma
     try:

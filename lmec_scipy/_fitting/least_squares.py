@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from difflib import get_close_matches
 from functools import partial
 from numbers import Real
@@ -20,12 +20,16 @@ from .._api.minimize import lmec
 from .._api.options import NAMES, parse_options
 from .._api.report import print_summary
 from .._linalg.matrices import Array
+from .._problem.arrays import plain
 from .._problem.functions import SCHEMES
 from .._problem.objective import SumOfSquares
 from .._problem.variables import Variables, bounds_around
 from .losses import parse_loss
+from .outcome import fit_result, fit_state
+from .parameters import parse_names
 from .problem import FitProblem, RobustProblem
-from .result import FitResult, fit_result, fit_state
+from .profiles import Refit
+from .result import FitResult
 
 #: SciPy's default for each of its three tolerances.
 TOLERANCE = 1e-8
@@ -34,6 +38,8 @@ METHODS = "trf", "dogbox", "lm"
 TR_SOLVERS = {None: None, "exact": "dense", "lsmr": "auto"}
 #: These only tune LSMR.
 TR_OPTIONS = frozenset({"regularize", "damp", "atol", "btol", "conlim", "maxiter", "show", "x0"})
+#: What a profile's fits do without. A pool may be shut by then, and the paper has no bounds.
+FIRST_RUN_ONLY = frozenset({"verbose", "disp", "warm_start", "workers", "preset"})
 
 
 def least_squares(
@@ -60,6 +66,7 @@ def least_squares(
     workers: Any = None,
     *,
     constraints: Any = (),
+    names: Any = None,
     **options: Any,
 ) -> FitResult:
     """Minimise a sum of squares, or a robust loss, under constraints and bounds.
@@ -107,12 +114,14 @@ def least_squares(
     kwargs : dict, optional
         Likewise.
     callback : callable, optional
-        ``callback(intermediate_result)`` or ``callback(x)``, called after each iteration. Raising
-        ``StopIteration`` ends the run.
+        ``callback(intermediate_result)``, ``callback(x)`` or ``callback(x, state)``, called after
+        each iteration. Raising ``StopIteration`` ends the run, as does a true answer from the last.
     workers : int or map-like callable, optional
         Evaluates the finite differences in parallel.
     constraints : NonlinearConstraint, LinearConstraint, dict or a list of them, optional
         Equalities, inequalities and ranges, as ``minimize`` takes them.
+    names : sequence of str, optional
+        What the report and the warnings call the variables.
     **options
         The options of `lmec`, such as ``ctol``, ``maxiter``, ``linear_solver`` and ``warm_start``.
 
@@ -126,8 +135,9 @@ def least_squares(
         its column of ``jac`` is then zero, and its ``grad`` NaN.
 
         As from `lmec`: ``nit``, ``constr``, ``constr_violation``, ``multipliers``, ``v`` and
-        ``history``. The methods ``covariance``, ``standard_errors`` and ``degrees_of_freedom``
-        give the uncertainty of ``x``.
+        ``history``. The methods ``covariance``, ``standard_errors``, ``degrees_of_freedom``,
+        ``intervals`` and ``propagate`` give the uncertainty of ``x``. ``summary`` and ``print``
+        give a report, and ``repr`` lists the fields.
 
     Examples
     --------
@@ -141,6 +151,7 @@ def least_squares(
     (array([60., 58., 62.]), array([1.414, 1.414, 1.414]))
     """
     _check_keywords(options)
+    max_nfev, verbose = plain(max_nfev), plain(verbose)
     _check_method(method, tr_solver, tr_options)
     if not callable(fun):
         raise TypeError(f"`fun` must be a callable, not {type(fun).__name__}.")
@@ -148,10 +159,12 @@ def least_squares(
         raise ValueError(f"`jac` must be a callable or one of {SCHEMES}, not {jac!r}.")
     if verbose not in (0, 1, 2):
         raise ValueError(f"`verbose` must be 0, 1 or 2, not {verbose!r}.")
-    if not (max_nfev is None or (isinstance(max_nfev, Real) and max_nfev > 0)):
+    if not (max_nfev is None or (isinstance(max_nfev, Real) and float(max_nfev) > 0)):
         raise ValueError(f"`max_nfev` must be a positive number or None, not {max_nfev!r}.")
     start = Variables(x0, None).start
     lower, upper = bounds_around(bounds, start, "x0")
+    names = None if names is None else parse_names(names, start.size)
+    constraints = list(constraints) if isinstance(constraints, Iterator) else constraints
     box = Bounds(lower, upper) if np.isfinite([lower, upper]).any() else None
     mapped = {
         **_tolerances({"ftol": ftol, "xtol": xtol, "gtol": gtol}, options.get("tol")),
@@ -180,9 +193,14 @@ def least_squares(
         jac=None if jacobian else jac,
     )
     differenced_kind = "dense" if jac_sparsity is None else "sparse"
-    result = fit_result(outcome, jacobian.kind if jacobian else differenced_kind)
+    result = fit_result(outcome, jacobian.kind if jacobian else differenced_kind, names)
+    again = {
+        name: value for name, value in (mapped | options).items() if name not in FIRST_RUN_ONLY
+    }
+    again.update(jac=jacobian or jac, loss=loss, f_scale=f_scale, max_nfev=max_nfev)
+    result.__dict__["_refit"] = Refit(least_squares, residuals, constraints, again)
     if verbose or (chosen.disp and chosen.iprint > 0):
-        print_summary(result, result.cost)
+        print_summary(result, result.cost, chosen)
     return result
 
 
@@ -244,5 +262,5 @@ def _tolerances(given: dict[str, Any], common: float | None) -> dict[str, Any]:
     return {
         name: 0.0 if value is None else value
         for name, value in given.items()
-        if common is None or value != TOLERANCE
+        if common is None or not np.array_equal(value, TOLERANCE)
     }

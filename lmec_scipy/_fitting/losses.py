@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from .._linalg.matrices import EPS, Array
-from .._problem.arrays import real_array
+from .._problem.arrays import plain, real_array
 
 #: Below this z, ρ(z) comes from its derivatives: formulas such as √(1 + z) - 1 cancel there.
 SERIES_BELOW = 1e-5
@@ -102,7 +102,7 @@ def parse_loss(loss: Any, f_scale: Any) -> Loss | None:
         raise ValueError(f"`loss` must be a callable or one of {('linear', *NAMED)}, not {loss!r}.")
     if loss == "linear":
         return None
-    scale = np.asarray(f_scale).item() if np.size(f_scale) == 1 else None
+    scale = plain(np.asarray(f_scale).reshape(())) if np.size(f_scale) == 1 else None
     if not (isinstance(scale, Real) and 0 < float(scale) < np.inf):
         raise ValueError(f"`f_scale` must be one positive number, not {f_scale!r}.")
     return Loss(loss if callable(loss) else NAMED[loss], float(scale))
