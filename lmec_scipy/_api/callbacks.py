@@ -20,7 +20,8 @@ def observer_for(
     """Call ``callback(intermediate_result)`` or ``callback(xk)``; StopIteration ends the run.
 
     ``callback(xk, state)`` is trust-constr's form, and any true answer from it ends the run too.
-    With `trust_constr`, so does one from ``callback(intermediate_result)``.
+    With `trust_constr`, so does one from ``callback(intermediate_result)``, and a second parameter
+    gets the state even if it is optional.
     """
     if callback is None:
         return None
@@ -28,7 +29,7 @@ def observer_for(
         raise TypeError(f"`callback` must be a callable, not {type(callback).__name__}.")
     signature = signature_of(callback) or inspect.signature(lambda xk: None)
     named = set(signature.parameters) == {"intermediate_result"}
-    with_state = _takes_state(signature)
+    with_state = _takes_state(signature, trust_constr)
 
     def observe(problem: UserProblem, iterate: Iterate) -> bool:
         x = problem.variables.expand(iterate.point.x)
@@ -47,7 +48,7 @@ def observer_for(
     return observe
 
 
-def _takes_state(signature: inspect.Signature) -> bool:
+def _takes_state(signature: inspect.Signature, even_if_optional: bool) -> bool:
     """A default other than None binds something of the user's, as in ``lambda xk, log=log``."""
     positional = [
         each
@@ -57,7 +58,8 @@ def _takes_state(signature: inspect.Signature) -> bool:
     if len(positional) < 2:
         return False
     second = positional[1]
-    return second.default is second.empty or second.name == "state"
+    optional = second.name == "state"
+    return second.default is second.empty or (even_if_optional and optional)
 
 
 def _is_true(answer: Any) -> bool:

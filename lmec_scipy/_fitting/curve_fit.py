@@ -109,7 +109,7 @@ def curve_fit(
     """
     parameters = parse_parameters(f, "`f`", p0, bounds, kwargs.pop("names", None))
     jac, kwargs = translated(jac, kwargs)
-    data = Data(xdata, ydata, sigma, check_finite, nan_policy, ("`xdata`", "`ydata`"))
+    data = Data(xdata, ydata, sigma, check_finite, nan_policy)
     result = least_squares(
         Misfit(f, "`f`", data),
         parameters.start,

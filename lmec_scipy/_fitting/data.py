@@ -26,7 +26,7 @@ class Data:
         sigma: Any,
         check_finite: bool | None,
         nan_policy: str | None,
-        labels: tuple[str, str],
+        labels: tuple[str, str] = ("`xdata`", "`ydata`"),
         x_sigma: Any = None,
     ) -> None:
         check_policy(nan_policy)

@@ -58,7 +58,7 @@ def profiled(
         for side, sign in enumerate((-1, 1)):
             if step is not None:
                 ends[row, side], words = profile.end(k, sign * step)
-                remarks += [(k, f"{words} {'above' if side else 'below'}")] if words else []
+                remarks += [(k, f"{words} ({'upper' if side else 'lower'} end)")] if words else []
         if name is not None:
             found = f"{ends[row, 0]:.6g} to {ends[row, 1]:.6g}"
             print(f"Profile {row + 1} of {chosen.size}, {name(k)}: {found}", file=sys.stderr)

@@ -27,9 +27,13 @@ LEAST_GROWTH, MOST_GROWTH = 1.02, 4.0
 FARTHEST = 1e8
 #: The cost counts as changed, or as lower than the fit's, by this much in τ².
 NOTICED = 1e-2
+#: τ over the quantile, less 1, beyond which a fit may have strayed, and serves as no start.
+JUMP = 0.5
+#: How often one search may find that a fit has strayed, and go on.
+MOST_RECOVERIES = 20
 
 ON_BOUND, ON_CONSTRAINT, OPEN = "ends on a bound", "ends on a constraint", "never closes"
-UNSURE = "ends where the model is undefined or the fit fails"
+UNSURE = "ends where the model is undefined, or its fit fails or jumps"
 NOT_LEAST = "passes a lower cost than the fit's, so fit again from there"
 
 
@@ -104,7 +108,7 @@ class _Side:
         self._excess = {0.0: -1.0}
         self._unsure: set[float] = set()
         self._warm: OptimizeResult | None = None
-        self._lower_found = False
+        self._lower_found, self._recoveries = False, 0
 
     def end(self) -> tuple[float, str]:
         value, remark = self._search()
@@ -118,7 +122,7 @@ class _Side:
                 return self._edge, remark
             trial = min(trial, limit)
             excess = self._excess_at(trial)
-            blocked = trial not in self._path and remark == ON_BOUND
+            blocked = excess > 0 and trial in self._unsure and remark == ON_BOUND
             if blocked and (edge := self._constraint_before(inside, trial)) is not None:
                 self._edge, remark = edge, ON_CONSTRAINT
                 # On the edge itself the constraints are degenerate, so look from just inside.
@@ -129,17 +133,30 @@ class _Side:
                 if excess < 0:
                     return edge, remark
             if excess >= 0:
-                return self._root(inside, trial)
+                if (found := self._root(inside, trial)) is not None:
+                    return found
+                trial, excess = max(self._excess.items())
             if trial >= FARTHEST:
                 return self._edge, OPEN if np.isinf(self._edge) else remark
             growth = LEAST_GROWTH / max(1 + excess, 1 / MOST_GROWTH)
             # A profile that flattens out below the quantile must not be crept along.
             inside, trial = trial, trial * max(growth, min(trial**0.5, MOST_GROWTH))
 
-    def _root(self, inside: float, outside: float) -> tuple[float, str]:
+    def _root(self, inside: float, outside: float) -> tuple[float, str] | None:
+        """None if the fits outside had only strayed into a worse minimum."""
         root = brentq(self._excess_at, inside, outside, xtol=1e-12, rtol=ACCURACY / 10, disp=False)
         beyond = min(distance for distance, excess in self._excess.items() if excess >= 0)
-        return self._value(root), UNSURE if beyond in self._unsure else ""
+        if (
+            self._excess_at(root)
+            and self._excess[beyond] > JUMP
+            and self._recoveries < MOST_RECOVERIES
+        ):
+            self._recoveries += 1
+            self._excess = {known: each for known, each in self._excess.items() if known < beyond}
+            if self._excess_at(beyond) < 0:
+                return None
+        unsure = beyond in self._unsure or self._excess[beyond] > JUMP
+        return self._value(root), UNSURE if unsure and self._excess_at(root) else ""
 
     def _value(self, distance: float) -> float:
         at_edge = distance >= self._distance(self._edge)
@@ -158,18 +175,23 @@ class _Side:
     def _excess_at(self, distance: float) -> float:
         """τ over the quantile, less 1. It is capped, and zero when near enough."""
         if distance not in self._excess:
-            profile, fit = self._profile, self._fit(distance)
-            excess = MOST_GROWTH
+            fit = self._fit(distance)
+            excess = self._excess_of(fit)
             if fit is None or not fit.success:
                 self._unsure.add(distance)
-            # A run that stalled at a feasible point still bounds the profile from above.
-            if fit is not None and (fit.success or self._feasible(fit)):
+            if fit is not None and excess <= JUMP:
                 self._path[distance] = fit.x
-                rise = 2 * (fit.cost - profile.best.cost) / profile.variance
-                self._lower_found |= rise < -NOTICED
-                excess = min(max(rise, 0.0) ** 0.5 / profile.quantile - 1, MOST_GROWTH)
+                self._warm = fit if fit.success else None
             self._excess[distance] = excess if abs(excess) > ACCURACY else 0.0
         return self._excess[distance]
+
+    def _excess_of(self, fit: OptimizeResult | None) -> float:
+        # A run that stalled at a feasible point still bounds the profile from above.
+        if fit is None or not (fit.success or self._feasible(fit)):
+            return MOST_GROWTH
+        rise = 2 * (fit.cost - self._profile.best.cost) / self._profile.variance
+        self._lower_found |= rise < -NOTICED
+        return min(max(rise, 0.0) ** 0.5 / self._profile.quantile - 1, MOST_GROWTH)
 
     def _feasible(self, fit: OptimizeResult) -> bool:
         return bool(fit.constr_violation <= max(self._profile.best.constr_violation, 1e-8))
@@ -186,8 +208,7 @@ class _Side:
         for start in self._path[near] + (distance - near) * slope, self._path[near]:
             held = np.clip(start, lower, upper)
             fit = self._profile.refit(held, Bounds(lower, upper), warm_start=self._warm)
-            if fit is not None and fit.success:
-                self._warm = fit
+            if fit is not None and fit.success and self._excess_of(fit) <= JUMP:
                 return fit
-            fits += [] if fit is None else [fit]
-        return min(fits, key=lambda fit: (not self._feasible(fit), fit.cost), default=None)
+            fits.append(fit)
+        return min(fits, key=lambda fit: (self._excess_of(fit), not (fit and fit.success)))

@@ -183,6 +183,8 @@ class FitResult(OptimizeResult):
         else:
             profile = Profile(self._refit, self, Bounds(*covariance.bounds), variance, factor)
             ends, remarks = profiled(profile, covariance, chosen, self._name if progress else None)
+        if chosen.size and not self.success:
+            remarks.insert(0, (chosen[0], "is not to be trusted, nor any other: the fit failed"))
         if remarks:
             said = [
                 f"The interval of {self._name(k)} {words}." for k, words in remarks[:MOST_NAMED]
