@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import argparse
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 
 from . import paper, speed
-from .problems.scalable import MIN_SIZE
+from .paper.groundwater import FORMS, FULL
+from .paper.pool import PROCESSES
+from .problems.sizes import MIN_SIZE
 from .report import Report
 
 DEFAULT_OUT = Path("build/benchmarks")
@@ -22,9 +25,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except OSError as error:
         parser.error(f"cannot write to --out {chosen.out}: {error.strerror}")
     if chosen.command == "paper":
-        paper.run(report, chosen.only, chosen.quick)
+        paper.run(report, chosen.only, chosen.quick, chosen.starts, chosen.processes)
     else:
-        speed.run(report, chosen.quick, chosen.sizes, chosen.time_limit)
+        speed.run(
+            report, chosen.quick, chosen.sizes, chosen.time_limit, chosen.only, chosen.solvers
+        )
     print(f"The tables are in {report.path}.")
 
 
@@ -42,15 +47,25 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     reproduce = commands.add_parser("paper", parents=[common], help="the paper's experiments")
+    _add_choice(reproduce, "--only", "experiment", paper.EXPERIMENTS)
     reproduce.add_argument(
-        "--only",
-        type=_experiments,
-        default=list(paper.EXPERIMENTS),
-        metavar="NAME,...",
-        help=f"some of {', '.join(paper.EXPERIMENTS)}",
+        "--starts",
+        type=_starts,
+        metavar="N[,N,N]",
+        help=f"for groundwater: the starts of every form, or of each of {', '.join(FORMS)} "
+        f"(default: {FULL.starts})",
+    )
+    reproduce.add_argument(
+        "--processes",
+        type=_processes,
+        default=PROCESSES,
+        metavar="N",
+        help="how many runs go on at once (default: %(default)s)",
     )
 
     race = commands.add_parser("speed", parents=[common], help="time and memory beside the peers")
+    _add_choice(race, "--only", "experiment", speed.EXPERIMENTS)
+    _add_choice(race, "--solvers", "solver", speed.ENTRANTS)
     race.add_argument(
         "--sizes",
         type=_sizes,
@@ -75,13 +90,43 @@ class _Joined(argparse.Action):
         setattr(namespace, self.dest, sorted({each for group in values for each in group}))
 
 
-def _experiments(text: str) -> list[str]:
+def _add_choice(
+    parser: argparse.ArgumentParser, flag: str, kind: str, known: Iterable[str]
+) -> None:
+    names = list(known)
+    parser.add_argument(
+        flag,
+        type=partial(_some_of, names, kind),
+        default=names,
+        metavar="NAME,...",
+        help=f"some of {', '.join(names)}",
+    )
+
+
+def _some_of(known: list[str], kind: str, text: str) -> list[str]:
     names = text.split(",")
     for name in names:
-        if name not in paper.EXPERIMENTS:
-            known = ", ".join(paper.EXPERIMENTS)
-            raise argparse.ArgumentTypeError(f"no experiment is called {name!r}; use {known}")
-    return [name for name in paper.EXPERIMENTS if name in names]
+        if name not in known:
+            raise argparse.ArgumentTypeError(
+                f"no {kind} is called {name!r}; use {', '.join(known)}"
+            )
+    return [name for name in known if name in names]
+
+
+def _starts(text: str) -> dict[str, int]:
+    parts = text.split(",")
+    parts *= len(FORMS) if len(parts) == 1 else 1
+    if len(parts) != len(FORMS) or not all(map(str.isdecimal, parts)) or not any(map(int, parts)):
+        raise argparse.ArgumentTypeError(
+            f"give one positive number, or one for each form, such as 20,0,150, not {text!r}"
+        )
+    return dict(zip(FORMS, map(int, parts), strict=True))
+
+
+def _processes(text: str) -> int:
+    if not (text.isdecimal() and int(text)):
+        raise argparse.ArgumentTypeError(f"give a positive whole number, not {text!r}")
+    return int(text)
 
 
 def _sizes(text: str) -> list[int]:

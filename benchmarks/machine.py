@@ -12,11 +12,12 @@ from multiprocessing.context import SpawnContext
 from pathlib import Path
 from unittest import mock
 
-PACKAGES = "lmec_scipy", "numpy", "scipy", "qdldl", "ipyopt"
+PACKAGES = "lmec_scipy", "numpy", "scipy", "qdldl", "ipyopt", "pounce-solver"
 THREAD_LIMITS = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",
+    "RAYON_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
 

@@ -1,4 +1,4 @@
-"""Shares the experiments' runs between two processes."""
+"""Shares the experiments' runs among processes."""
 
 from __future__ import annotations
 
@@ -32,12 +32,14 @@ class Job:
         return referee(self.solver, self.build(), self.rules)
 
 
-def records_of(experiments: Mapping[str, Mapping[Any, Job]]) -> Iterator[dict[Any, Record]]:
+def records_of(
+    experiments: Mapping[str, Mapping[Any, Job]], processes: int
+) -> Iterator[dict[Any, Record]]:
     """Yield each experiment's records, under its jobs' keys, as soon as it has them all."""
     queue = [(name, key, job) for name, jobs in experiments.items() for key, job in jobs.items()]
     queue.sort(key=lambda entry: entry[2].rules.seconds <= LONG_RUN)
     with single_threaded() as context:
-        pool = ProcessPoolExecutor(PROCESSES, context)
+        pool = ProcessPoolExecutor(processes, context)
         try:
             futures = {(name, key): pool.submit(job) for name, key, job in queue}
             for name, jobs in experiments.items():

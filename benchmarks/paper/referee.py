@@ -9,7 +9,7 @@ from __future__ import annotations
 import warnings
 from collections import Counter
 from dataclasses import dataclass, replace
-from time import monotonic
+from time import process_time
 
 import numpy as np
 
@@ -25,7 +25,8 @@ SOLVED, OUT_OF_TIME = "solved", "time cap"
 @dataclass(frozen=True)
 class Rules:
     iterations: int
-    #: Checked after each iteration and before each operator product, so a run may overshoot.
+    #: Of processor time, so that a busy machine cuts no run short. It is checked after each
+    #: iteration and before each operator product, so a run may overshoot.
     seconds: float
     #: With None, a solver runs to its own end.
     tolerance: float | None = None
@@ -74,7 +75,7 @@ class _Match:
         self._products: Counter[str] = Counter()
         self._products_at_trial = self._products_at_iterate = 0
         self._trace = [self._measures()]
-        self._deadline = monotonic() + rules.seconds
+        self._deadline = process_time() + rules.seconds
 
     def play(self, solver: Solver) -> Record:
         problem, rules = self._problem, self._rules
@@ -112,12 +113,12 @@ class _Match:
         if not np.array_equal(x, self._x):
             self._x, self._iterations = x.copy(), self._iterations + 1
             self._products_at_iterate = self._products_at_trial
-            began = monotonic()
+            began = process_time()
             if self._rules.trace:
                 self._trace.append(self._measures())
             if self._passes():
                 self._stop(SOLVED)
-            self._deadline += monotonic() - began  # the referee's time is not the solver's
+            self._deadline += process_time() - began  # the referee's time is not the solver's
         if self._iterations >= self._rules.iterations:
             self._stop("iteration cap")
         self._check_time()
@@ -135,7 +136,7 @@ class _Match:
         )
 
     def _check_time(self) -> None:
-        if monotonic() > self._deadline:
+        if process_time() > self._deadline:
             self._stop(OUT_OF_TIME)
 
     def _stop(self, ending: str) -> None:

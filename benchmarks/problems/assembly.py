@@ -1,4 +1,4 @@
-"""Sparse Jacobians whose pattern does not depend on their values."""
+"""Sparse derivatives whose pattern does not depend on their values."""
 
 from __future__ import annotations
 
@@ -16,3 +16,9 @@ def assemble(
         np.concatenate([part.ravel() for part in parts]) for parts in zip(*entries, strict=True)
     )
     return sparse.csr_array((values, (rows, columns)), shape=shape, dtype=float)
+
+
+def symmetric(size: int, *blocks: tuple[ArrayLike, ArrayLike, ArrayLike]) -> sparse.csr_array:
+    """Return A + Aᵀ for the blocks of A. Entries on the diagonal come out doubled."""
+    mirrored = [(columns, rows, values) for rows, columns, values in blocks]
+    return assemble((size, size), *blocks, *mirrored)

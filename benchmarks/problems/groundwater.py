@@ -13,7 +13,8 @@ Scaling θ_m, θ_im and α together changes no solution, so only the four number
 be recovered. As written, the equations are polynomials that any field obeys when all five
 parameters are zero. Newton steps from a far start head there and then fit the data, so a zero cost
 does not show that the parameters were found. The divided form, in which the equations are divided
-by θ_m, θ_im and V, has poles in place of those false solutions.
+by θ_m, θ_im and V, has poles in place of those false solutions. The bounded form keeps
+the parameters away from those poles as well.
 
 Space has central finite volumes, with a ghost cell at each end; time has backward Euler. The paper
 gives neither its parameters nor the range of its starts: both are this project's choices.
@@ -21,10 +22,12 @@ gives neither its parameters nor the range of its starts: both are this project'
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import Bounds
 from scipy.sparse.linalg import spsolve
 
 from .assembly import assemble
@@ -222,3 +225,17 @@ def groundwater(
         optimum=0.0,
         truth=truth,
     )
+
+
+def bounded_groundwater(seed: int = 0, points: int = 16, times: int = 197) -> Problem:
+    """Build the divided form, with each parameter between half its least start and twice its most.
+
+    Examples
+    --------
+    >>> bounded_groundwater().bounds.ub[-6:].tolist()
+    [inf, 1.0, 1.0, 300.0, 2.0, 1000.0]
+    """
+    problem = groundwater(seed, points, times, divided=True)
+    free = np.full(problem.x0.size - START_LOW.size, np.inf)
+    bounds = Bounds(np.append(-free, START_LOW / 2), np.append(free, 2 * START_HIGH))
+    return replace(problem, name=f"{problem.name}-bounded", bounds=bounds)

@@ -1,4 +1,4 @@
-"""The form that every benchmark problem takes: min ½‖F(x)‖² subject to C(x) = 0 and bounds."""
+"""The form that every benchmark problem takes: min ½‖F(x)‖² under constraints and bounds."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import Bounds
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
@@ -16,7 +17,7 @@ from .projection import projected_gradient_norm
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A least-squares problem with equality constraints.
+    """A least-squares problem with C(x) = 0, or C(x) ≤ 0 in its last rows.
 
     Attributes
     ----------
@@ -36,6 +37,11 @@ class Problem:
         ``x -> LinearOperator`` near (J Jᵀ)⁻¹, where J is the constraint Jacobian.
     truth : ndarray, optional
         The feasible point from which the data were simulated. Noise moves the solution off it.
+    constraint_hess : callable, optional
+        ``(x, y) -> Σ yᵢ ∇²Cᵢ(x)``, a sparse array of fixed pattern. Only problems with linear
+        residuals have it, so that with J_FᵀJ_F it makes the exact Hessian of the Lagrangian.
+    inequalities : int, optional
+        How many of the last rows are inequalities. The Jacobian must then be sparse.
 
     Examples
     --------
@@ -55,6 +61,8 @@ class Problem:
     bounds: Bounds | None = None
     preconditioner: Callable[[np.ndarray], LinearOperator] | None = None
     truth: np.ndarray | None = None
+    constraint_hess: Callable[[np.ndarray, np.ndarray], Any] | None = None
+    inequalities: int = 0
 
     def cost(self, x: np.ndarray) -> float:
         """Return ½‖F(x)‖²."""
@@ -65,22 +73,42 @@ class Problem:
         """Return the gradient of the cost."""
         return self.residual_jac(x).T @ self.residuals(x)
 
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each variable's lower and upper bound."""
+        sides = (-np.inf, np.inf) if self.bounds is None else (self.bounds.lb, self.bounds.ub)
+        return np.full(self.x0.size, sides[0], float), np.full(self.x0.size, sides[1], float)
+
+    def lower_limits(self, rows: int) -> np.ndarray:
+        """Return the lower limit of each of C's rows. The upper ones are zero."""
+        return np.where(np.arange(rows) < rows - self.inequalities, 0.0, -np.inf)
+
     def violation(self, x: np.ndarray) -> float:
-        """Return the 2-norm of C(x) and of any excess over the bounds, taken together."""
-        excess = x - np.clip(x, *self._limits())
-        return float(np.linalg.norm(np.concatenate([self.constraints(x), excess])))
+        """Return the 2-norm of the excess over the constraints and the bounds, taken together."""
+        rows = self.constraints(x)
+        excess = (
+            rows - np.clip(rows, self.lower_limits(rows.size), 0),
+            x - np.clip(x, *self.limits()),
+        )
+        return float(np.linalg.norm(np.concatenate(excess)))
 
     def projected_gradient(self, x: np.ndarray) -> float:
         """Return the 2-norm of the gradient projected on the null space of J.
 
-        A component that pushes against a bound counts only as far as x can move. The measure
-        shares no code with the solver, and an inexact projection can only overstate it.
+        A component that pushes against a bound counts only as far as x can move, and an
+        inequality is an equality with a bounded slack. The measure shares no code with the solver,
+        and an inexact projection can only overstate it.
         """
-        lower, upper = self._limits()
+        lower, upper = self.limits()
+        gradient, jacobian = self.gradient(x), self.constraint_jac(x)
+        below, above = x - lower, upper - x
+        if count := self.inequalities:
+            rows = jacobian.shape[0]
+            jacobian = sparse.hstack([jacobian, sparse.eye(rows, count, count - rows)], "csr")
+            gradient = np.append(gradient, np.zeros(count))
+            below = np.append(below, np.maximum(-self.constraints(x)[-count:], 0))
+            above = np.append(above, np.full(count, np.inf))
         preconditioner = self.preconditioner(x) if self.preconditioner else None
-        return projected_gradient_norm(
-            self.gradient(x), self.constraint_jac(x), x - lower, upper - x, preconditioner
-        )
+        return projected_gradient_norm(gradient, jacobian, below, above, preconditioner)
 
     def as_operators(
         self, products: Counter[str] | None = None, before: Callable[[], None] = lambda: None
@@ -116,9 +144,6 @@ class Problem:
             residual_jac=lambda x: _counted(self.residual_jac(x), count, "residual"),
             constraint_jac=lambda x: _counted(self.constraint_jac(x), count, "constraint"),
         )
-
-    def _limits(self) -> tuple[Any, Any]:
-        return (-np.inf, np.inf) if self.bounds is None else (self.bounds.lb, self.bounds.ub)
 
 
 def _counted(jacobian: Any, count: Callable[[str], None], key: str) -> LinearOperator:

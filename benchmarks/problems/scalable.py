@@ -1,10 +1,12 @@
-"""Four sparse problems of any size, each with a structure of its own.
+"""Six sparse problems of any size, each with a structure of its own.
 
 =============  ==============================================
 `lorenz`       a chain in time, bordered by three parameters
 `cassini`      independent points, bordered by four parameters
 `pendulum`     a chain in time, with bounds that are active
 `absorption`   a 2-D grid, whose factorisations fill in
+`poses`        a pose graph: a chain with loops
+`track`        a chain, with many active inequalities
 =============  ==============================================
 
 Each takes `n`, and has the most unknowns that its layout allows without exceeding n.
@@ -20,16 +22,12 @@ from scipy import fft, sparse
 from scipy.optimize import Bounds
 from scipy.sparse.linalg import LinearOperator, spsolve
 
-from .assembly import assemble
+from .assembly import assemble, symmetric
 from .assimilation import LORENZ_PARAMETERS, lorenz_field, lorenz_field_jac
+from .poses import poses
 from .problem import Problem
-
-MIN_SIZE = 18  # a 3 × 3 grid for `absorption`, and more points than parameters for `cassini`
-
-
-def _check_size(n: int) -> None:
-    if n < MIN_SIZE:
-        raise ValueError(f"n must be at least {MIN_SIZE}, not {n}")
+from .sizes import check_size
+from .track import track
 
 
 def _leading(count: int, size: int) -> sparse.csr_array:
@@ -48,7 +46,7 @@ def lorenz(n: int, seed: int = 0) -> Problem:
     >>> lorenz(3000).x0.size
     3000
     """
-    _check_size(n)
+    check_size(n)
     time_step, noise = 0.005, 0.5
     count = n // 3 - 1
     size = 3 * count + 3
@@ -77,6 +75,19 @@ def lorenz(n: int, seed: int = 0) -> Problem:
             (earlier, np.arange(size - 3, size), -time_step * by_parameter),
         )
 
+    def constraint_hess(x: np.ndarray, multipliers: np.ndarray) -> sparse.csr_array:
+        (u, v, w), (sigma, rho, beta) = earlier.T, range(size - 3, size)
+        first, second, third = -time_step * multipliers.reshape(-1, 3).T
+        return symmetric(
+            size,
+            (sigma, v, first),
+            (sigma, u, -first),
+            (rho, u, second),
+            (u, w, -second),
+            (u, v, third),
+            (beta, w, -third),
+        )
+
     return Problem(
         f"lorenz-{size}",
         np.concatenate([data, LORENZ_PARAMETERS * [0.8, 1.2, 0.8]]),
@@ -84,6 +95,7 @@ def lorenz(n: int, seed: int = 0) -> Problem:
         residual_jac=lambda x: observation,
         constraints=constraints,
         constraint_jac=constraint_jac,
+        constraint_hess=constraint_hess,
         truth=np.concatenate([path.ravel(), LORENZ_PARAMETERS]),
     )
 
@@ -99,7 +111,7 @@ def cassini(n: int, seed: int = 0) -> Problem:
     >>> cassini(3000).x0.size
     3000
     """
-    _check_size(n)
+    check_size(n)
     centre, a, b = np.array([0.3, -0.2]), 1.0, 1.2  # a < b < √2 a: one loop, with a waist
     guess, noise = [0.0, 0.0, 0.8, 1.4], 0.03
     count = n // 2 - 2
@@ -133,6 +145,25 @@ def cassini(n: int, seed: int = 0) -> Problem:
             (rows, size - 1, -4 * b**3),
         )
 
+    def constraint_hess(x: np.ndarray, multipliers: np.ndarray) -> sparse.csr_array:
+        p, q, a, b = split(x)
+        total = p**2 + q**2 + a**2
+        pp, pq, qq = 4 * total + 8 * (p**2 - a**2), 8 * p * q, 4 * total + 8 * q**2
+        by_points = multipliers[:, None, None] * np.array([[pp, pq], [pq, qq]]).T
+        with_a = 8 * a * multipliers[:, None] * np.column_stack([-p, q])
+        by_a = multipliers @ (4 * total + 8 * (a**2 - p**2))
+        point, middle = 2 * rows + [0, 1], np.array([size - 4, size - 3])
+        return symmetric(
+            size,
+            (point[:, :, None], point[:, None, :], by_points / 2),
+            (point[:, :, None], middle, -by_points),
+            (middle[:, None], middle, by_points.sum(axis=0) / 2),
+            (point, size - 2, with_a),
+            (middle, size - 2, -with_a.sum(axis=0)),
+            (size - 2, size - 2, by_a / 2),
+            (size - 1, size - 1, -6 * b**2 * multipliers.sum()),
+        )
+
     return Problem(
         f"cassini-{size}",
         np.concatenate([data, guess]),
@@ -140,6 +171,7 @@ def cassini(n: int, seed: int = 0) -> Problem:
         residual_jac=lambda x: observation,
         constraints=constraints,
         constraint_jac=constraint_jac,
+        constraint_hess=constraint_hess,
         truth=np.concatenate([points.ravel(), centre, [a, b]]),
     )
 
@@ -155,7 +187,7 @@ def pendulum(n: int) -> Problem:
     >>> pendulum(3000).bounds.ub[:3]
     array([inf, inf, 0.7])
     """
-    _check_size(n)
+    check_size(n)
     time_step, friction, max_torque, torque_weight = 0.05, 0.3, 0.7, 0.1
     count = n // 3
     size = 3 * count
@@ -191,6 +223,10 @@ def pendulum(n: int) -> Problem:
             (pushing, torque, -time_step),
         )
 
+    def constraint_hess(x: np.ndarray, multipliers: np.ndarray) -> sparse.csr_array:
+        curvature = -time_step * np.sin(x[angle[:-1]]) * multipliers[pushing[1:]]
+        return assemble((size, size), (angle[:-1], angle[:-1], curvature))
+
     limit = np.tile([np.inf, np.inf, max_torque], count)
     return Problem(
         f"pendulum-{size}",
@@ -199,6 +235,7 @@ def pendulum(n: int) -> Problem:
         residual_jac=lambda x: observation,
         constraints=constraints,
         constraint_jac=constraint_jac,
+        constraint_hess=constraint_hess,
         bounds=Bounds(-limit, limit),
     )
 
@@ -215,7 +252,7 @@ def absorption(n: int, seed: int = 0) -> Problem:
     >>> absorption(3200).x0.size
     3200
     """
-    _check_size(n)
+    check_size(n)
     kappa, noise, smoothing = 100.0, 0.01, 0.003
     side = math.isqrt(n // 2)
     count, spacing = side**2, 1 / (side + 1)
@@ -255,6 +292,11 @@ def absorption(n: int, seed: int = 0) -> Problem:
             (nodes, count + nodes, rate * u),
         )
 
+    def constraint_hess(x: np.ndarray, multipliers: np.ndarray) -> sparse.csr_array:
+        u, q = np.split(x, 2)
+        weight, of_q = reaction * np.exp(q) * multipliers, count + nodes
+        return symmetric(2 * count, (nodes, of_q, weight), (of_q, of_q, weight * u / 2))
+
     along_axis = 2 - 2 * np.cos(np.pi * ticks)
     eigenvalues = np.add.outer(along_axis, along_axis) + reaction
 
@@ -269,9 +311,12 @@ def absorption(n: int, seed: int = 0) -> Problem:
         residual_jac=lambda x: observation,
         constraints=constraints,
         constraint_jac=constraint_jac,
+        constraint_hess=constraint_hess,
         preconditioner=lambda x: LinearOperator((count, count), solve, solve, dtype=float),
         truth=np.concatenate([true_u, true_q]),
     )
 
 
-SCALABLE = {build.__name__: build for build in (lorenz, cassini, pendulum, absorption)}
+SCALABLE = {
+    build.__name__: build for build in (lorenz, cassini, pendulum, absorption, poses, track)
+}

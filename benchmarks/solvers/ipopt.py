@@ -1,24 +1,22 @@
-"""IPOPT, through ipyopt, with the Gauss-Newton Hessian."""
+"""IPOPT, through ipyopt, with the Gauss-Newton Hessian or the exact one."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ..problems.problem import Problem
-from .hessian import GaussNewtonHessian
+from .hessian import Triangle, entries, pattern
 from .request import Request, Stop
 
 
-def ipopt(problem: Problem, request: Request) -> np.ndarray:
+def ipopt(problem: Problem, request: Request, exact: bool = False) -> np.ndarray:
     """A sparse Jacobian must keep its pattern, as those of `problems.assembly` do."""
     import ipyopt
 
-    x0, hessian = problem.x0, GaussNewtonHessian(problem)
-    jacobian, fit = _pattern(problem.constraint_jac(x0)), _pattern(problem.residual_jac(x0))
-    triangle = sparse.tril(fit.T @ fit, format="coo")
+    x0, hessian = problem.x0, Triangle(problem, exact)
+    jacobian = pattern(problem.constraint_jac(x0))
     latest, stopped = x0, False
 
     def gradient(x: np.ndarray, out: np.ndarray) -> None:
@@ -30,11 +28,10 @@ def ipopt(problem: Problem, request: Request) -> np.ndarray:
     def constraint_jac(x: np.ndarray, out: np.ndarray) -> None:
         # IPOPT's callback is not told x. Only an accepted point is differentiated.
         nonlocal latest
-        latest, matrix = x.copy(), problem.constraint_jac(x)
-        out[:] = matrix.data if sparse.issparse(matrix) else matrix.ravel()
+        latest, out[:] = x.copy(), entries(problem.constraint_jac(x))
 
-    def lagrangian_hessian(x: np.ndarray, _: np.ndarray, weight: float, out: np.ndarray) -> None:
-        out[:] = weight * np.ravel(hessian(x)[triangle.row, triangle.col])
+    def lagrangian_hessian(x: np.ndarray, y: np.ndarray, weight: float, out: np.ndarray) -> None:
+        out[:] = hessian(x, y, weight)
 
     def go_on(*_: Any) -> bool:
         nonlocal stopped
@@ -44,35 +41,27 @@ def ipopt(problem: Problem, request: Request) -> np.ndarray:
             stopped = True
         return not stopped
 
-    limits = (-np.inf, np.inf) if problem.bounds is None else (problem.bounds.lb, problem.bounds.ub)
-    zeros = np.zeros(jacobian.shape[0])
+    count = jacobian.shape[0]
     x = ipyopt.Problem(
         x0.size,
-        *(np.full(x0.size, limit, dtype=float) for limit in limits),
-        zeros.size,
-        zeros,
-        zeros,
+        *problem.limits(),
+        count,
+        problem.lower_limits(count),
+        np.zeros(count),
         (jacobian.row, jacobian.col),
-        (triangle.row, triangle.col),
+        (hessian.rows, hessian.columns),
         problem.cost,
         gradient,
         constraints,
         constraint_jac,
         lagrangian_hessian,
         **({"intermediate_callback": go_on} if request.observe else {}),
-        ipopt_options={
-            "print_level": 0,
-            "sb": "yes",
-            "max_iter": request.iterations,
-            "tol": request.tolerance,
-        },
+        ipopt_options=options(request),
     ).solve(x0.copy())[0]
     if stopped:
         raise Stop
     return x
 
 
-def _pattern(matrix: Any) -> sparse.coo_matrix:
-    """Ones where a matrix stores entries, in its own order."""
-    pattern = sparse.coo_matrix(matrix if sparse.issparse(matrix) else np.ones(matrix.shape))
-    return sparse.coo_matrix((np.ones(pattern.nnz), (pattern.row, pattern.col)), pattern.shape)
+def options(request: Request) -> dict[str, Any]:
+    return {"print_level": 0, "sb": "yes", "max_iter": request.iterations, "tol": request.tolerance}

@@ -17,15 +17,18 @@ from .hessian import GaussNewtonHessian
 from .request import Request
 
 
-def default(problem: Problem, request: Request, **options: Any) -> np.ndarray:
+def default(problem: Problem, request: Request, exact: bool = False, **options: Any) -> np.ndarray:
     if options.get("linear_solver") == "matrix-free":
         options = {"preconditioner": problem.preconditioner, **options}
     return minimize(
         SumOfSquares(problem.residuals, problem.residual_jac),
         problem.x0,
         method=lmec,
+        hess=GaussNewtonHessian(problem) if exact else None,
         bounds=problem.bounds,
-        constraints=NonlinearConstraint(problem.constraints, 0, 0, jac=problem.constraint_jac),
+        constraints=_constraint(
+            problem, problem.constraint_jac, problem.constraint_hess if exact else None
+        ),
         callback=request.observe,
         options={"maxiter": request.iterations, **options},
     ).x
@@ -46,13 +49,17 @@ def slsqp(problem: Problem, request: Request) -> np.ndarray:
         jacobian = problem.constraint_jac(x)
         return jacobian.toarray() if sparse.issparse(jacobian) else jacobian
 
+    # A dict is its own form, and spares it the cost of a conversion at each call.
+    constraints: Any = {"type": "eq", "fun": problem.constraints, "jac": dense_jacobian}
+    if problem.inequalities:
+        constraints = _constraint(problem, dense_jacobian, None)
     return minimize(
         problem.cost,
         problem.x0,
         method="SLSQP",
         jac=problem.gradient,
         bounds=problem.bounds,
-        constraints={"type": "eq", "fun": problem.constraints, "jac": dense_jacobian},
+        constraints=constraints,
         callback=request.observe,
         options={"maxiter": request.iterations, "ftol": request.tolerance},
     ).x
@@ -72,9 +79,14 @@ def trust_constr(problem: Problem, request: Request) -> np.ndarray:
         jac=problem.gradient,
         hess=hessian,
         bounds=problem.bounds,
-        constraints=NonlinearConstraint(
-            problem.constraints, 0, 0, jac=problem.constraint_jac, hess=constraint_hessian
-        ),
+        constraints=_constraint(problem, problem.constraint_jac, constraint_hessian),
         callback=observe and (lambda x, state: observe(x)),
         options={"maxiter": request.iterations, "gtol": tolerance, "xtol": tolerance},
     ).x
+
+
+def _constraint(problem: Problem, jac: Any, hess: Any) -> NonlinearConstraint:
+    lower = (
+        problem.lower_limits(problem.constraints(problem.x0).size) if problem.inequalities else 0
+    )
+    return NonlinearConstraint(problem.constraints, lower, 0, jac=jac, hess=hess)

@@ -1,8 +1,8 @@
-"""Time and memory on the project's own problems, beside SLSQP, trust-constr and IPOPT."""
+"""Time and memory on the project's own problems, beside the peers."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from importlib.util import find_spec
@@ -13,7 +13,7 @@ from ..problems.problem import Problem
 from ..problems.scalable import SCALABLE
 from ..problems.small import SMALL
 from ..report import Report, progress
-from ..solvers import IPOPT, LMEC, LMEC_NO_QDLDL, SLSQP, TRUST_CONSTR, Solver
+from ..solvers import EXACT, FIRST, IPOPT, LMEC, LMEC_NO_QDLDL, POUNCE, SLSQP, TRUST_CONSTR, Solver
 from ..solvers.request import TOLERANCE
 from .checks import ANSWERS, RULE, verdicts
 from .timing import ITERATIONS, REPEATS, TIMED_OUT, Timing, time_apart
@@ -31,6 +31,15 @@ FULL = Plan(list(SMALL), (1_000, 10_000, 100_000), 20.0)
 QUICK = Plan(list(SMALL)[::3], (100, 1_000), 2.0)
 #: SLSQP's dense workspace is about this many bytes times n². It is not tried beyond the second.
 SLSQP_BYTES, MOST_MEMORY = 70, 4e9
+
+EXPERIMENTS = "small", *SCALABLE
+ENTRANTS = {
+    solver.name: solver
+    for solver in (
+        *(LMEC, LMEC_NO_QDLDL, solvers.LMEC_HESS, SLSQP, TRUST_CONSTR),
+        *(IPOPT, solvers.IPOPT_HESS, POUNCE, solvers.POUNCE_HESS),
+    )
+}
 
 
 @dataclass(frozen=True)
@@ -50,7 +59,12 @@ class Race:
 
 
 def run(
-    report: Report, quick: bool, sizes: Sequence[int] | None = None, limit: float | None = None
+    report: Report,
+    quick: bool,
+    sizes: Sequence[int] | None = None,
+    limit: float | None = None,
+    experiments: Sequence[str] = EXPERIMENTS,
+    names: Sequence[str] = tuple(ENTRANTS),
 ) -> None:
     plan = QUICK if quick else FULL
     sizes, limit = sizes or plan.sizes, limit or plan.seconds
@@ -58,22 +72,32 @@ def run(
     report.note(machine.description())
     report.note(
         f"Each run has its own process, one thread, {limit:g} s, {ITERATIONS} iterations, exact "
-        f"first derivatives and a tolerance of {TOLERANCE:g}. IPOPT has the Gauss-Newton Hessian, "
-        "and so has trust-constr on sparse problems. Times include the problem's functions; a "
-        f"short one is the least of up to {REPEATS}. A ratio is a solver's time over lmec's. Peak "
+        f"first derivatives and a tolerance of {TOLERANCE:g}. Each row says which second "
+        "derivatives its solver had as well. Times include the problem's functions; a short "
+        f"one is the least of up to {REPEATS}. A ratio is a solver's time over lmec's. Peak "
         "memory includes Python and the problem. A solver that timed out or cannot fit in "
         f"{MOST_MEMORY / 1e9:g} GB is not tried at larger sizes."
     )
     report.note(RULE)
-    if not IPOPT.installed:
-        report.note(solvers.NO_IPOPT)
-    peers = solvers.installed([SLSQP, TRUST_CONSTR, IPOPT])
-    ours = [LMEC, LMEC_NO_QDLDL]
+    entrants = _entrants(report, names)
+    if "small" in experiments:
+        # These problems are dense, and come without second derivatives.
+        able = [s for s in entrants if s is not LMEC_NO_QDLDL and s.derivatives != EXACT]
+        _small(report, able, plan.small, limit)
+    if families := [name for name in experiments if name in SCALABLE]:
+        _scalable(report, entrants, families, sizes, limit)
+
+
+def _entrants(report: Report, names: Sequence[str]) -> list[Solver]:
+    """Those named that can run. lmec always does, since every ratio is to its time."""
+    chosen = [solver for name, solver in ENTRANTS.items() if name in names or solver is LMEC]
+    for peer, note in (IPOPT, solvers.NO_IPOPT), (POUNCE, solvers.NO_POUNCE):
+        if not peer.installed and any(solver.needs == peer.needs for solver in chosen):
+            report.note(note)
     if find_spec("qdldl") is None:
         report.note("qdldl, the `fast` extra, is not installed: lmec runs without it throughout.")
-        ours = [LMEC]
-    _small(report, [LMEC, *peers], plan.small, limit)
-    _scalable(report, [*ours, *peers], sizes, limit)
+        chosen = [solver for solver in chosen if solver is not LMEC_NO_QDLDL]
+    return solvers.installed(chosen)
 
 
 def _small(report: Report, entrants: Sequence[Solver], names: Sequence[str], limit: float) -> None:
@@ -95,37 +119,44 @@ def _small(report: Report, entrants: Sequence[Solver], names: Sequence[str], lim
         return f"{1e3 * race.runs[solver].seconds:.2f} {verdict}"
 
     rows = [[n, *(cell(race, s) for s in timings)] for n, race in zip(names, races, strict=True)]
-    rows.append(["answered", *(sum(race.answered(s) for race in races) for s in timings)])
-    rows.append(["mean ratio", *(_mean_ratio(races, s) for s in timings)])
     report.heading(f"{len(names)} small problems")
     report.note("Milliseconds. A mean is geometric, over the problems that both solvers answered.")
     report.table(["problem", *timings], rows)
+    report.table(
+        ["solver", "derivatives", "answered", "mean ratio"],
+        [
+            [
+                solver.name,
+                FIRST if solver is TRUST_CONSTR else solver.derivatives,  # here it has its BFGS
+                sum(race.answered(solver.name) for race in races),
+                _mean_ratio(races, solver.name),
+            ]
+            for solver in entrants
+        ],
+    )
 
 
 def _scalable(
-    report: Report, entrants: Sequence[Solver], sizes: Sequence[int], limit: float
+    report: Report,
+    entrants: Sequence[Solver],
+    families: Sequence[str],
+    sizes: Sequence[int],
+    limit: float,
 ) -> None:
     names, races = [solver.name for solver in entrants], {}
-    for family in SCALABLE:
+    for family in families:
         races[family] = _climb(family, entrants, sizes, limit)
         report.heading(family)
+        header = ["size", "solver", "derivatives", "seconds", "ratio", "peak MB"]
         report.table(
-            ["size", "solver", "seconds", "ratio", "peak MB", "f", "‖C‖", "‖Wg‖", "check"],
+            [*header, "f", "‖C‖", "‖Wg‖", "check"],
             [
-                [f"{size:,}", name, *_cells(race, name, limit), race.verdicts[name]]
-                for size, race in races[family].items()
-                for name in names
+                [f"{size:,}", s.name, s.derivatives, *_cells(r, s.name, limit), r.verdicts[s.name]]
+                for size, r in races[family].items()
+                for s in entrants
             ],
         )
-    report.heading("Time over lmec's")
-    report.note("The geometric mean over the problems that both solvers answered.")
-    report.table(
-        ["size", *names[1:]],
-        [
-            [f"{size:,}", *(_mean_ratio([r[size] for r in races.values()], n) for n in names[1:])]
-            for size in sizes
-        ],
-    )
+    _overview(report, entrants, races, sizes)
     panels = {
         family: {
             name: [(size, r.runs[name].seconds) for size, r in own.items() if r.answered(name)]
@@ -137,6 +168,32 @@ def _scalable(
         report.figure("speed", figures.times, panels, limit)
     else:
         report.note("speed.png is skipped: no run gave an answer. Try a longer --time-limit.")
+
+
+def _overview(
+    report: Report,
+    entrants: Sequence[Solver],
+    races: Mapping[str, Mapping[int, Race]],
+    sizes: Sequence[int],
+) -> None:
+    def table(columns: Sequence[str], cells: Callable[[str], list[str]]) -> None:
+        rows = [[s.name, s.derivatives, *cells(s.name)] for s in entrants]
+        report.table(["solver", "derivatives", *columns], rows)
+
+    def brief(race: Race, name: str) -> str:
+        run = race.runs[name]
+        if not race.answered(name):
+            return race.verdicts[name]
+        return f"{run.seconds:.2f} ({run.memory / 1e6:.0f})"
+
+    report.heading(f"Seconds, and peak MB, at {sizes[-1]:,} variables")
+    table(list(races), lambda name: [brief(own[sizes[-1]], name) for own in races.values()])
+    report.heading("Time over lmec's")
+    report.note("The geometric mean over the problems that both solvers answered.")
+    table(
+        [f"{size:,}" for size in sizes],
+        lambda name: [_mean_ratio([own[size] for own in races.values()], name) for size in sizes],
+    )
 
 
 def _climb(

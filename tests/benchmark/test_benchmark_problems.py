@@ -18,6 +18,9 @@ from benchmarks.problems.assimilation import four_d_var
 from benchmarks.problems.problem import Problem
 from benchmarks.problems.scalable import SCALABLE, absorption, cassini, pendulum
 from benchmarks.problems.small import SMALL
+from benchmarks.solvers import SLSQP
+from benchmarks.solvers.hessian import Triangle
+from benchmarks.solvers.request import Request
 
 BUILDERS = {
     "4dvar-3": partial(four_d_var, 15, 3),
@@ -77,6 +80,25 @@ def test_jacobians_match_differences(name):
             assert_allclose(
                 jacobian @ direction, slope, rtol=1e-6, atol=1e-8 * (1 + np.abs(slope).max())
             )
+
+
+@pytest.mark.parametrize("name", SCALABLE)
+def test_the_peers_exact_hessian_matches_differences(name):
+    problem, step, weight = build(name), 1e-5, 0.7
+    x, rng = near_start(problem), np.random.default_rng(5)
+    y, direction = rng.standard_normal(problem.constraints(x).size), rng.standard_normal(x.size)
+
+    def gradient(x):
+        return weight * problem.gradient(x) + problem.constraint_jac(x).T @ y
+
+    triangle = Triangle(problem, exact=True)
+    places = triangle.rows, triangle.columns
+    lower = sparse.csr_array((triangle(x, y, weight), places), shape=(x.size, x.size))
+    hessian = lower + sparse.tril(lower, -1).T
+    slope = (gradient(x + step * direction) - gradient(x - step * direction)) / (2 * step)
+    assert_allclose(hessian @ direction, slope, rtol=1e-6, atol=1e-8 * np.abs(slope).max())
+    curvature = problem.constraint_hess(x, y)
+    assert abs(curvature - curvature.T).max() < 1e-12
 
 
 @pytest.mark.parametrize("name", BUILDERS)
@@ -179,7 +201,7 @@ def test_groundwater_cannot_see_a_common_factor_of_theta_and_alpha():
     "name", ["hs77", "tp316", "4dvar-3", "advection-small", "groundwater-small", *SCALABLE]
 )
 def test_projected_gradient_matches_a_null_space_basis(name):
-    problem = replace(build(name), bounds=None)
+    problem = replace(build(name), bounds=None, inequalities=0)
     for x in problem.x0, near_start(problem):
         basis = null_space(dense(problem.constraint_jac(x)))
         expected = np.linalg.norm(basis.T @ problem.gradient(x))
@@ -225,6 +247,22 @@ def test_projected_gradient_vanishes_where_slsqp_stops_on_bounds():
     x = slsqp(problem, problem.x0)
     assert problem.projected_gradient(x) < 1e-5
     assert replace(problem, bounds=None).projected_gradient(x) > 1e-2
+
+
+def test_most_of_the_tracks_inequalities_hold_the_solution():
+    problem = SCALABLE["track"](80)
+    x = SLSQP.solve(problem, Request(200, tolerance=1e-13))
+    assert np.mean(problem.constraints(x) > -1e-8) > 0.5
+    assert problem.violation(x) < 1e-8 and problem.projected_gradient(x) < 1e-5
+    assert problem.projected_gradient(problem.truth) > 0.1 and problem.violation(problem.x0) > 1
+
+
+def test_the_pose_graph_has_loops_and_the_noise_that_it_states():
+    problem = SCALABLE["poses"](4000)
+    shifts, turns = np.split(problem.residuals(problem.truth)[:-4].reshape(-1, 4), 2, axis=1)
+    assert len(shifts) > 1200 and problem.cost(problem.x0) > 10 * problem.cost(problem.truth)
+    # A turn's noise is in its angle alone.
+    assert_allclose([np.mean(shifts**2), np.mean(turns**2)], [1, 0.5], rtol=0.1)
 
 
 def test_projected_gradient_of_a_diverged_point_is_nan():

@@ -14,9 +14,9 @@ from benchmarks.paper import EXPERIMENTS, claims, groundwater, profiles
 from benchmarks.paper.referee import OUT_OF_TIME, Rules, referee
 from benchmarks.problems.assimilation import four_d_var
 from benchmarks.problems.groundwater import TRUE_PARAMETERS
-from benchmarks.problems.scalable import pendulum
+from benchmarks.problems.scalable import SCALABLE, pendulum
 from benchmarks.problems.small import SMALL
-from benchmarks.report import CELL_WIDTH, format_table
+from benchmarks.report import CELL_WIDTH, Report, format_table
 from benchmarks.solvers import Solver
 from benchmarks.solvers.request import Request
 from benchmarks.solvers.rivals import steihaug
@@ -62,6 +62,17 @@ def test_sparse_jacobians_lead_to_the_answer_of_slsqp(solver):
     problem = four_d_var(3, 3)
     expected = solvers.SLSQP.solve(problem, Request(100, tolerance=1e-14))
     assert_allclose(solver.solve(problem, Request(100)), expected, atol=1e-5)
+
+
+@each([solver for solver in speed.ENTRANTS.values() if solver is not solvers.SLSQP])
+@pytest.mark.parametrize("family", ["poses", "track"])
+def test_every_timed_solver_finds_the_answer_of_slsqp(solver, family):
+    skip_unless_installed(solver)
+    if family == "track" and solver.derivatives == solvers.GAUSS_NEWTON:
+        pytest.skip("Gauss-Newton's Hessian lacks the curvature that holds this solution")
+    problem = SCALABLE[family](24)
+    expected = problem.cost(solvers.SLSQP.solve(problem, Request(500, tolerance=1e-12)))
+    assert problem.cost(solver.solve(problem, Request(200))) == pytest.approx(expected, rel=1e-5)
 
 
 def test_the_rivals_refuse_bounds():
@@ -158,10 +169,41 @@ def test_speed_drops_a_solver_that_timed_out_or_cannot_fit(monkeypatch, tmp_path
     lines = {
         " ".join(line.split()) for line in (tmp_path / "speed.txt").read_text("utf-8").split("\n")
     }
-    assert {"100,000 SLSQP cannot fit", "100,000 trust-constr not tried"} <= lines
-    assert "100 trust-constr > 20 > 20.0 timed out" in lines
-    assert any(line.startswith("100 SLSQP 3.000 3.00 100 ") for line in lines)
+    assert {
+        "100,000 SLSQP first only cannot fit",
+        "100,000 trust-constr Gauss-Newton Hessian not tried",
+    } <= lines
+    assert "100 trust-constr Gauss-Newton Hessian > 20 > 20.0 timed out" in lines
+    assert any(line.startswith("100 SLSQP first only 3.000 3.00 100 ") for line in lines)
     assert any(line.startswith("speed.png is skipped") for line in lines)
+
+
+def test_speed_runs_only_what_is_named_and_lmec(monkeypatch, tmp_path):
+    runs = []
+    monkeypatch.setattr(speed, "time_apart", lambda s, *_: runs.append(s.name) or [timing()])
+    only = ["--only", "track", "--solvers", "lmec-hess", "--sizes", "100"]
+    main(["speed", *only, "--out", str(tmp_path)])
+    text = " ".join((tmp_path / "speed.txt").read_text("utf-8").split())
+    assert runs == ["lmec", "lmec-hess"] and "100 lmec-hess exact Hessian 1.000" in text
+
+
+def test_groundwater_gives_both_solvers_the_same_starts_of_each_form(tmp_path):
+    jobs = groundwater.jobs(True, {"paper's": 0, "divided": 1, "bounded": 2})
+    names = [solver.name for solver in solvers.installed([solvers.LMEC, solvers.IPOPT])]
+    starts = ("divided", 0), ("bounded", 0), ("bounded", 1)
+    assert set(jobs) == {(form, name, seed) for form, seed in starts for name in names}
+    problem = jobs["bounded", "lmec", 1].build()
+    assert (problem.limits()[0] < problem.x0).all() and (problem.x0 < problem.limits()[1]).all()
+
+    # One run ends at the truth, and the others stay at their starts.
+    def record(job, right):
+        solver = Solver("fixed", lambda p, _: p.truth if right else p.x0)
+        return referee(solver, job.build(), job.rules)
+
+    records = {key: record(job, key == ("bounded", "lmec", 1)) for key, job in jobs.items()}
+    report = Report(tmp_path, "paper")
+    divided, bounded = groundwater.summarise(report, records, quick=True)
+    assert "lmec from 0 of 1" in divided.measured and "lmec from 1 of 2" in bounded.measured
 
 
 def test_speed_draws_nothing_when_every_run_times_out(monkeypatch, tmp_path, capsys):
@@ -184,6 +226,9 @@ def test_paper_writes_its_tables_claims_and_figure(tmp_path, capsys):
     [
         ([], "required"),
         (["paper", "--only", "lorenz"], ", ".join(EXPERIMENTS)),
+        (["paper", "--starts", "5,5"], "each form"),
+        (["paper", "--processes", "0"], "positive"),
+        (["speed", "--solvers", "ipopt"], "IPOPT-hess"),
         (["speed", "--sizes", "5"], "at least 18"),
         (["speed", "--sizes", "1,000"], "whole numbers"),
         (["speed", "--time-limit", "0"], "positive"),
