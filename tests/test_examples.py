@@ -1,21 +1,88 @@
 """Each script in docs/examples runs as a program, and its answer is checked independently."""
 
 import runpy
+import sys
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import linalg, optimize
 
 EXAMPLES = Path(__file__).parents[1] / "docs" / "examples"
 TIGHT = {"ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-14}
 
 
-def run(name):
+def run(name, *arguments):
     """The script's variables once it has ended."""
-    return SimpleNamespace(**runpy.run_path(str(EXAMPLES / name), run_name="__main__"))
+    with patch.object(sys, "argv", [name, *map(str, arguments)]):
+        return SimpleNamespace(**runpy.run_path(str(EXAMPLES / name), run_name="__main__"))
+
+
+def scipys(residuals, start):
+    return optimize.least_squares(residuals, start, **TIGHT).x
+
+
+def test_decay_matches_the_fit_with_its_height_eliminated():
+    example = run("decay.py")
+    rate, floor = scipys(lambda p: example.decay(example.t, 4 * p[0], *p) - example.y, [1, 1])
+    assert_allclose(example.result.x, [4 * rate, rate, floor], rtol=1e-5)
+
+
+def test_spectrum_matches_the_fit_with_one_area_eliminated():
+    example = run("spectrum.py")
+
+    def completed(p):
+        return np.insert(p, 0, 2 * p[1])
+
+    def residuals(p):
+        return (example.doublet(example.wavelength, *completed(p)) - example.counts) / example.noise
+
+    assert_allclose(example.result.x, completed(scipys(residuals, example.TRUTH[1:])), rtol=1e-5)
+
+
+def test_circle_matches_the_fit_of_its_distances():
+    example = run("circle.py")
+    x0, y0 = scipys(lambda c: np.hypot(*(example.points - c[:, None])) - c[1], [1, 1])
+    assert_allclose(example.result.x, [x0, y0, y0], rtol=1e-5)
+    assert example.low < y0 < example.high
+
+
+def test_reconciliation_matches_a_regression_on_the_free_flows():
+    example = run("reconciliation.py")
+    basis = linalg.null_space(example.BALANCES)
+    design = basis[:-1] / example.SIGMA[:, None]
+    inverse = basis @ np.linalg.pinv(design)
+    assert_allclose(example.result.x, inverse @ (example.READINGS / example.SIGMA), rtol=1e-6)
+    errors = example.result.standard_errors(absolute_sigma=True)
+    assert_allclose(errors, np.linalg.norm(inverse, axis=1), rtol=1e-5)
+
+
+def test_pose_graph_matches_scipy():
+    example = run("pose_graph.py")
+    start = example.TRUTH.ravel()[3:]
+    poses = optimize.least_squares(lambda p: example.residuals(np.r_[0, 0, 0, p]), start).x
+    assert_allclose(example.result.x, np.r_[0, 0, 0, poses], atol=1e-3)
+
+
+def test_kinetics_matches_a_fit_of_the_closed_form():
+    example = run("kinetics.py")
+
+    def residuals(p):
+        forming, decaying = np.exp(-np.outer(p[1:], example.TIMES))
+        return p[0] * p[1] / (p[2] - p[1]) * (forming - decaying) - example.MEASURED
+
+    assert_allclose(example.result.x, scipys(residuals, [2, 1.2, 0.3]), rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["decay", "spectrum", "circle", "kinetics"])
+def test_pictures_are_saved(name, tmp_path):
+    pytest.importorskip("matplotlib").use("Agg")
+    run(f"{name}.py", tmp_path / "picture.png")
+    pytest.importorskip("matplotlib.pyplot").close("all")
+    assert (tmp_path / "picture.png").stat().st_size
 
 
 def test_lorenz_recovers_the_parameters_and_the_trajectory(capsys):

@@ -85,7 +85,7 @@ def fit(
     height     2.038  ± 0.035
     rate       0.515  ± 0.017
     <BLANKLINE>
-    chi-squared 0.004143 with 3 degrees of freedom, or 0.00138 for each.
+    chi-squared is 0.004143 with 3 degrees of freedom, or 0.00138 for each.
     The errors are scaled to this scatter.
     """
     parameters = parse_parameters(model, "`model`", p0, bounds, names)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._linalg.matrices import Array
 from .._problem.arrays import GAPS, read
 from .._solver.status import Status
 from .data import check_policy, coordinate_sigma, require_usable
@@ -90,17 +91,28 @@ def fit_implicit(
         )
     jac, kwargs = translated(kwargs.pop("jac", None), kwargs)
     curve = Curve(relation, "`relation`", points, deviations, jac=jac if callable(jac) else None)
-    try:
-        result = fit_distances(curve, parameters, constraints=constraints, **kwargs)
-    except ValueError as error:
-        if len(deviations) > deviations.shape[1]:
-            raise ValueError(
-                f"{error} (`points` has shape {points.shape}, and needs a row for each "
-                "coordinate: should it be transposed?)"
-            ) from error
-        raise
+    if len(deviations) > deviations.shape[1]:
+        _check_rows(relation, points, parameters.start)
+    result = fit_distances(curve, parameters, constraints=constraints, **kwargs)
     observed = Observed(relation, points, None, None if sigma is None else deviations, None)
     return model_result(result, observed, absolute_sigma)
+
+
+def _check_rows(relation: Callable[..., Any], points: Array, start: Array) -> None:
+    """Fewer points than coordinates may be meant, but not if the relation reads only a few rows."""
+    blanked, cause = points.copy(), None
+    blanked[points.shape[1] :] = np.nan
+    try:
+        if np.shape(relation(points.copy(), *start))[-1:] == points.shape[1:]:
+            with np.errstate(all="ignore"):
+                if np.isnan(relation(blanked, *start)).any():
+                    return
+    except (ValueError, IndexError) as error:
+        cause = error
+    raise ValueError(
+        f"`points` has shape {points.shape}, and needs a row for each coordinate. Should it be "
+        "transposed?"
+    ) from cause
 
 
 def fit_distances(curve: Curve, parameters: Parameters, **keywords: Any) -> FitResult:

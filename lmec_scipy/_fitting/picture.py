@@ -33,6 +33,11 @@ def draw_fit(
     _draw_points(bottom, places, result.fun if observed.y is None else -result.fun, None, None)
     bottom.set(xlabel=label, ylabel=f"{name} / σ" if weighted else name)
     top.legend()
+    if places.dtype.kind == "M":
+        from matplotlib.dates import ConciseDateFormatter
+
+        for axis in top.xaxis, bottom.xaxis:
+            axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
     if not result.success:
         top.set_title("The fit failed")
 

@@ -79,7 +79,7 @@ class Projection:
             h = conditions(self._moved(u))
             slopes = self._slopes(conditions, u, h)
         count = self._rounding.size
-        curvature, last = np.ones(count), np.full(count, np.inf)
+        curvature, last, radius = np.ones(count), np.full(count, np.inf), np.full(count, np.inf)
         done, stuck = np.zeros(count, bool), np.zeros(count, bool)
         for _ in range(MOST_STEPS):
             step, multipliers, factor, length = self._newton(u, h, slopes, curvature)
@@ -93,10 +93,17 @@ class Projection:
             moving, last = ~(done | stuck), length
             if not moving.any():
                 break
-            step = np.where(moving, step, 0.0)
+            first = np.where(moving, np.minimum(radius / length, 1.0), 0.0)
+            step, length = (
+                np.where(moving, first * step, 0.0),
+                np.where(moving, first * length, 0.0),
+            )
             merit = self._merit(multipliers, factor)
-            step, h, failed = self._search(conditions, merit, u, h, step, length * moving, short)
-            stuck |= failed & moving
+            share, h = self._search(conditions, merit, u, h, step, length, short)
+            stuck |= moving & (share == 0)
+            # A step that had to be cut bounds the next, which saves cutting that one as often.
+            radius = np.where(first * share < 1, share * length / SHRINK, np.inf)
+            step = share * step
             u = u + step
             before, slopes = slopes, self._slopes(conditions, u, h)
             if self._explicit:  # Whichever is nearer zero: far from the curve either may be wild.
@@ -157,8 +164,8 @@ class Projection:
         step: Array,
         length: Array,
         short: Array,
-    ) -> tuple[Array, Array, Array]:
-        """Backtrack each point alone. Returns the steps, the conditions, and where it failed."""
+    ) -> tuple[Array, Array]:
+        """Backtrack each point alone, to a share of its step that is zero if none will do."""
         before, share = merit(u, h), np.ones(length.size)
         trusted, failed = ~(length > short), np.zeros(length.size, bool)
         for tries in range(MOST_SHRINKS + 1):
@@ -171,7 +178,7 @@ class Projection:
                 break
             failed |= rejected & ((share * length <= short) | (tries == MOST_SHRINKS - 1))
             share = np.where(failed, 0.0, np.where(rejected, SHRINK * share, share))
-        return taken, trial, failed
+        return share, trial
 
     def _feet(self, u: Array, h: Array, slopes: Array, done: Array) -> Feet:
         factor = _cholesky(slopes, self._variance)

@@ -44,7 +44,7 @@ class Report:
 
     def html(self) -> str:
         blocks = [
-            f"<p>{escape(b).replace('chi-squared', 'χ²', 2 * b.startswith('chi'))}</p>"
+            f"<p>{escape(b).replace('chi-squared is', 'χ² is')}</p>"
             if isinstance(b, str)
             else _html_table(b)
             for b in self.parts
@@ -125,7 +125,7 @@ def _goodness(result: OptimizeResult, known: Covariance | None, absolute_sigma: 
     squares = 2 * result.cost
     robust = not np.isclose(squares, result.fun @ result.fun, rtol=1e-9, atol=0)
     figure = f"{squares:.1f}" if 100 <= squares < 1e7 else f"{squares:.4g}"
-    words = f"{'Twice the robust cost is' if robust else 'chi-squared'} {figure}"
+    words = f"{'Twice the robust cost' if robust else 'chi-squared'} is {figure}"
     if not known:
         violated = f" The largest violation of a constraint is {result.constr_violation:.2g}."
         return (

@@ -245,7 +245,7 @@ class FitResult(OptimizeResult):
         parameter  value  error
         mean         2.0  ± 1.0
         <BLANKLINE>
-        chi-squared 2 with 1 degree of freedom, or 2 for each.
+        chi-squared is 2 with 1 degree of freedom, or 2 for each.
         The errors are scaled to this scatter.
         """
         return self._report(indices, absolute_sigma).text()

@@ -10,7 +10,7 @@ from scipy.optimize import Bounds
 from scipy.sparse.linalg import LinearOperator
 
 from .._linalg.matrices import Array, Matrix
-from .arrays import real_array, with_nans
+from .arrays import GAPS, real_array, with_nans
 
 NOT_PAIRS = (
     "Here `bounds` is (lb, ub): all the lower bounds, then all the upper ones, with -inf or inf "
@@ -32,6 +32,8 @@ def limits_of(lower: Any, upper: Any, size: int, name: str) -> tuple[Array, Arra
     sound = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
     if not sound.all():
         i = int(np.argmin(sound))
+        if np.isnan(limits[:, i]).any():
+            raise ValueError(f"{name} has {GAPS} at index {i}; use -inf or inf for an open side.")
         raise ValueError(
             f"{name} has the limits [{lower[i]}, {upper[i]}] at index {i}, which no number meets. "
             "Put the lower one first, and use -inf or inf for a side that is open."

@@ -1,0 +1,186 @@
+"""Errors in x and implicit fits, against closed forms and fits with every unknown spelt out."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+from scipy.optimize import LinearConstraint
+
+from lmec_scipy import fit, fit_implicit
+
+TIGHT = {"ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-14}
+RANDOM = np.random.default_rng(7)
+T = np.linspace(-2, 2, 15)
+X, Y = RANDOM.normal([T, 3 * np.exp(-(T**2))], 0.05)
+ANGLE = RANDOM.uniform(0, 2 * np.pi, 25)
+RING = RANDOM.normal([2 * np.cos(ANGLE) + 1, 2 * np.sin(ANGLE) - 3], 0.2)
+
+
+def line(x, slope, intercept):
+    return slope * x + intercept
+
+
+def peak(x, height, centre, width):
+    return height * np.exp(-(((x - centre) / width) ** 2))
+
+
+def circle(points, x0, y0, radius):
+    return (points[0] - x0) ** 2 + (points[1] - y0) ** 2 - radius**2
+
+
+def errors_of(peer, count):
+    freedom = peer.fun.size - peer.x.size
+    return np.sqrt(2 * peer.cost / freedom * np.linalg.inv(peer.jac.T @ peer.jac).diagonal())[
+        :count
+    ]
+
+
+def spelt_out(model, x, y, start, sigma, x_sigma):
+    def residuals(unknowns):
+        p, moves = unknowns[: len(start)], unknowns[len(start) :]
+        return np.r_[(model(x + x_sigma * moves.reshape(x.shape), *p) - y) / sigma, moves]
+
+    return scipy.optimize.least_squares(residuals, np.r_[start, np.zeros(x.size)], **TIGHT)
+
+
+def test_pearsons_data_with_yorks_weights():
+    """The line of York (1966), a standard test of regression with errors in both variables."""
+    x = [0.0, 0.9, 1.8, 2.6, 3.3, 4.4, 5.2, 6.1, 6.5, 7.4]
+    y = [5.9, 5.4, 4.4, 4.6, 3.5, 3.7, 2.8, 2.8, 2.4, 1.5]
+    x_weights = np.array([1000, 1000, 500, 800, 200, 80, 60, 20, 1.8, 1])
+    y_weights = np.array([1, 1.8, 4, 8, 20, 20, 70, 70, 100, 500])
+    result = fit(line, x, y, [-1, 5], y_weights**-0.5, True, x_sigma=x_weights**-0.5)
+    assert_allclose(result.x, [-0.4805, 5.4799], atol=1e-4)
+    assert_allclose(result.standard_errors(), [0.0580, 0.2950], atol=1e-4)
+
+
+@pytest.mark.parametrize("x_sigma", [0.05, np.linspace(0, 0.1, 15)])
+def test_a_peak(x_sigma):
+    peer = spelt_out(peak, X, Y, [3, 0, 1], 0.05, x_sigma)
+    result = fit(peak, X, Y, [2, 0.3, 1.5], 0.05, x_sigma=x_sigma)
+    assert result.success and result.degrees_of_freedom() == 12
+    assert_allclose(result.x, peer.x[:3], atol=1e-5)
+    assert_allclose(result.adjusted, X + x_sigma * peer.x[3:], atol=1e-5)
+    assert_allclose(result.standard_errors(), errors_of(peer, 3), rtol=1e-3)
+
+
+@pytest.mark.parametrize(("offset", "unit"), [(1e6, 1.0), (0, 1e-9), (1.7e9, 100.0)])
+def test_any_origin_and_unit_of_x(offset, unit):
+    peer = spelt_out(peak, X, Y, [3, 0, 1], 0.05, 0.05).x[:3]
+    start = [2, offset + 0.3 * unit, 1.5 * unit]
+    result = fit(peak, offset + unit * X, Y, start, 0.05, x_sigma=0.05 * unit)
+    assert_allclose((result.x - [0, offset, 0]) / [1, unit, unit], peer, atol=1e-3)
+
+
+def test_two_predictors_and_a_given_jacobian():
+    def model(x, a, b):
+        return a * x[0] * x[1] + b
+
+    x, x_sigma = np.array([X, np.cos(3 * T)]), np.array([0.1, 0.02])
+    y = 2 * T * np.cos(3 * T) + 1
+    peer = spelt_out(model, x, y, [2, 1], 0.1, x_sigma[:, None])
+    for jac in None, lambda x, a, b: np.column_stack([x[0] * x[1], np.ones(15)]):
+        result = fit(model, x, y, sigma=0.1, x_sigma=x_sigma, jac=jac)
+        assert_allclose(result.x, peer.x[:2], rtol=1e-5)
+        assert result.adjusted.shape == x.shape
+
+
+def test_bounds_constraints_and_gaps():
+    peer = spelt_out(lambda x, w: peak(x, 3 * w, 0.1, w), X[1:], Y[1:], [1], 0.05, 0.05)
+    result = fit(
+        peak,
+        np.ma.masked_equal(X, X[0]),
+        Y,
+        sigma=0.05,
+        x_sigma=np.full(15, 0.05),
+        bounds={"centre": (0.1, 0.5), "width": (0.1, 9)},
+        constraints=LinearConstraint([1, 0, -3], 0, 0),
+        nan_policy="omit",
+    )
+    assert_allclose(result.x, [3 * peer.x[0], 0.1, peer.x[0]], rtol=1e-5)
+    assert_allclose(result.standard_errors(), np.array([3, 0, 1]) * errors_of(peer, 1), rtol=1e-3)
+
+
+@pytest.mark.parametrize("start", [[0, 0, 1], [9, 9, 0.5], [*RING[:, 0], 1]])
+def test_a_circle_from_near_far_and_a_point_at_its_centre(start):
+    def distances(p):
+        return np.hypot(*(RING - p[:2, None])) - p[2]
+
+    peer = scipy.optimize.least_squares(distances, [1, -3, 2], **TIGHT)
+    result = fit_implicit(circle, RING, start, bounds={"radius": (0.01, None)})
+    assert result.success
+    assert_allclose(result.x, peer.x, atol=1e-5)
+    assert_allclose(result.fun, peer.fun, atol=1e-5)
+    assert_allclose(result.standard_errors(), errors_of(peer, 3), rtol=1e-3)
+    assert_allclose(circle(result.adjusted, *result.x), 0, atol=1e-6)
+
+
+def test_a_relation_agrees_with_its_explicit_form():
+    peer = spelt_out(peak, X, Y, [3, 0, 1], 0.05, 0.02)
+    result = fit_implicit(lambda q, *p: peak(q[0], *p) - q[1], [X, Y], [3, 0, 1], [0.02, 0.05])
+    assert_allclose(result.x, peer.x[:3], atol=1e-5)
+    assert_allclose(result.standard_errors(), errors_of(peer, 3), rtol=1e-3)
+
+
+def test_two_conditions_give_the_principal_axis():
+    points = np.random.default_rng(1).normal([T, 2 * T + 1, 3 - T], 0.1)
+    centre = points.mean(axis=1)
+    axis = np.linalg.svd(points.T - centre)[2][0]
+    slopes = axis[1:] / axis[0]
+    result = fit_implicit(lambda q, a, b, c, d: [a * q[0] + c - q[1], b * q[0] + d - q[2]], points)
+    assert_allclose(result.x, [*slopes, *(centre[1:] - slopes * centre[0])], atol=1e-5)
+    assert result.degrees_of_freedom() == 26
+
+
+def test_a_profile_with_exact_x_is_students_interval():
+    result = fit(line, X, Y, x_sigma=0)
+    assert_allclose(result.x, np.polyfit(X, Y, 1), atol=1e-6)
+    assert_allclose(result.intervals(method="profile"), fit(line, X, Y).intervals(), rtol=1e-3)
+
+
+def test_calls_do_not_grow_with_the_points():
+    def calls(copies):
+        seen = []
+        fit_implicit(
+            lambda q, *p: seen.append(0) or circle(q, *p), np.tile(RING, copies), [0, 0, 1]
+        )
+        return len(seen)
+
+    assert calls(200) < 2 * calls(1)
+
+
+def test_a_curve_that_does_not_exist_is_no_success():
+    result = fit_implicit(lambda q, a: q[0] ** 2 + q[1] ** 2 + 1 + a**2, RING, [1], max_nfev=5)
+    assert not result.success
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"x_sigma": -1}, "`x_sigma` must be finite"),
+        ({"x_sigma": [1, 2]}, "`x_sigma` has shape"),
+        ({"sigma": np.eye(15)}, "not a matrix"),
+        ({"x": X[:5]}, "`x` must have shape"),
+        ({"model": lambda x, a: a * (x - x.mean())}, "depends on the other points"),
+        ({"model": lambda x, a: a * x[:3]}, "`model` returned shape"),
+        ({"model": lambda x, a: x * np.nan}, "At `p0`"),
+    ],
+)
+def test_bad_input_with_errors_in_x(arguments, words):
+    with pytest.raises(ValueError, match=words):
+        fit(**{"model": line, "x": X, "y": Y, "x_sigma": 0.1, **arguments})
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"points": RING.T}, "transposed"),
+        ({"points": np.ones((2, 3, 4))}, "`points` must have a row"),
+        ({"points": np.ma.masked_less(RING, -4)}, "masked"),
+        ({"sigma": 0}, "`sigma` is zero"),
+        ({"sigma": [1, 2, 3]}, "`sigma` has shape"),
+    ],
+)
+def test_bad_input_to_an_implicit_fit(arguments, words):
+    with pytest.raises(ValueError, match=words):
+        fit_implicit(**{"relation": circle, "points": RING, **arguments})
