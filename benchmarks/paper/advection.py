@@ -52,15 +52,15 @@ def summarise(report: Report, records: Mapping[str, Record], quick: bool) -> lis
     return [
         Claim(
             "LM-EC-MATRIXFREE brings both norms below 1e-5 within 200 iterations",
-            _summary(lm),
+            f"with a preconditioner, {_summary(lm)}",
             verdict(lm.solved, [lm]),
         ),
         Claim(
             "GN-EC-MATRIXFREE becomes feasible, but its projected gradient stays large",
-            _summary(gn),
+            f"with a preconditioner, {_summary(gn)}",
             verdict(gn.violation <= rules.tolerance < gn.stationarity, [gn]),
         ),
-        beyond(f"lmec: {_summary(ours)}"),
+        beyond(f"lmec, with a preconditioner: {_summary(ours)}"),
     ]
 
 

@@ -42,7 +42,7 @@ def patch_scipy() -> Swap:
     Examples
     --------
     >>> import scipy.optimize
-    >>> from lmec_scipy._api.swap import patch_scipy
+    >>> from lmec_scipy import patch_scipy
     >>> def library():
     ...     line = {"type": "eq", "fun": lambda x: x[0] + x[1] - 2}
     ...     return scipy.optimize.minimize(lambda x: x @ x, [3, 0], constraints=line)

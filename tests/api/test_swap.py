@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 from solving import Recorded, ineq
 
-from lmec_scipy._api.swap import patch_scipy
+from lmec_scipy import patch_scipy
 
 NAMES = "minimize", "fmin_slsqp", "least_squares", "curve_fit"
 METHODS = "SLSQP", "trust-constr"
