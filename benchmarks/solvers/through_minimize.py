@@ -52,7 +52,7 @@ def slsqp(problem: Problem, request: Request) -> np.ndarray:
     # A dict is its own form, and spares it the cost of a conversion at each call.
     constraints: Any = {"type": "eq", "fun": problem.constraints, "jac": dense_jacobian}
     if problem.inequalities:
-        constraints = _constraint(problem, dense_jacobian, None)
+        constraints = _constraint(problem, dense_jacobian, BFGS())
     return minimize(
         problem.cost,
         problem.x0,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Mapping
 from time import monotonic
 from typing import Any
@@ -13,6 +12,7 @@ from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._linalg.matrices import Matrix, to_dense
+from .._problem.calls import signature_of
 from .._problem.problem import UserProblem
 from .._solver.progress import Iterate
 from .._solver.status import Status
@@ -45,7 +45,8 @@ class TrustConstr:
             return None
         if not callable(callback):
             raise TypeError(f"`callback` must be a callable, not {type(callback).__name__}.")
-        named = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+        signature = signature_of(callback)
+        named = signature is not None and set(signature.parameters) == {"intermediate_result"}
 
         def observe(problem: UserProblem, iterate: Iterate) -> bool:
             state = full_state_of(problem, iterate)
