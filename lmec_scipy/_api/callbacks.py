@@ -58,7 +58,7 @@ def _takes_state(signature: inspect.Signature, even_if_optional: bool) -> bool:
     if len(positional) < 2:
         return False
     second = positional[1]
-    optional = second.name == "state"
+    optional = second.default is None or second.name == "state"
     return second.default is second.empty or (even_if_optional and optional)
 
 

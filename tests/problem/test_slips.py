@@ -116,6 +116,13 @@ def test_other_answers_do_not(answer):
     assert solve(callback=lambda x, info: answer).success
 
 
+def test_an_optional_second_parameter_gets_the_state_unless_it_binds_something():
+    seen = []
+    solve(callback=lambda x, info=None, quiet=True: seen.append(info.nit))
+    solve(callback=lambda x, log=seen: log.append("mine"))
+    assert seen[0] == 1 and seen[-1] == "mine"
+
+
 def test_annotations_that_cannot_be_resolved():
     """From Python 3.14 they are evaluated late, so such a function can exist."""
     source = "def model(x: Missing, a: Missing): return a * x\ndef watch(xk: Missing): pass"
