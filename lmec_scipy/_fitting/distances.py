@@ -86,7 +86,7 @@ class Distances:
         def values(moved: Array) -> Array:
             every = parameters.copy()
             every[free] = moved
-            return self._values(points, every).ravel()
+            return self._values(points.copy(), every).ravel()
 
         at = parameters[free]
         matrix = np.zeros((self._rows * points.shape[1], parameters.size), order="F")
@@ -103,7 +103,7 @@ class Distances:
 
     def _values(self, points: Array, parameters: Array) -> Array:
         curve, shape = self._curve, (self._rows, points.shape[1])
-        given = curve.function(points.reshape(curve.points.shape).copy(), *parameters)
+        given = curve.function(points.reshape(curve.points.shape), *parameters)
         values = with_nans(given, f"The value of {curve.label}")
         if values.size != 1 and np.atleast_2d(values).shape != shape:
             raise ValueError(
@@ -117,7 +117,7 @@ class Distances:
         moved = np.random.default_rng(0).random(points.shape[1]) < 0.5
         shift = 1e-2 * np.ptp(points, axis=1, keepdims=True) * (self._curve.sigma > 0)
         with np.errstate(all="ignore"):
-            before = self._values(points, start)
+            before = self._values(points.copy(), start)
             change = np.abs(self._values(points + moved * shift, start) - before)
         change = np.nan_to_num(change, posinf=0.0)
         # A solver inside the model, with its own choice of steps, may move them a little.

@@ -11,9 +11,10 @@ import numpy as np
 from .._linalg.matrices import Array
 from .._problem.arrays import GAPS, read
 from .._solver.status import Status
+from .covariance_dense import MARGIN
 from .data import check_policy, coordinate_sigma, require_usable
 from .distances import Curve, Distances
-from .least_squares import least_squares
+from .least_squares import TOLERANCE, least_squares
 from .misfit import translated
 from .model_result import ModelResult, Observed, model_result
 from .outcome import CODES
@@ -125,6 +126,9 @@ def fit_distances(curve: Curve, parameters: Parameters, **keywords: Any) -> FitR
             f"At `p0`, {curve.label} or its slope is not finite at some point, or it has no slope "
             "there. Start with a curve that passes near the points."
         )
+    if "tol" not in keywords:
+        # The solver takes a given Jacobian for exact, so must not ask more of it than it has.
+        keywords.setdefault("gtol", max(TOLERANCE, MARGIN * distances.relative_error))
     result = least_squares(
         distances, start, distances.jacobian, bounds, names=parameters.names, **keywords
     )
@@ -136,7 +140,7 @@ def fit_distances(curve: Curve, parameters: Parameters, **keywords: Any) -> FitR
             f"No point of the curve was found for {np.count_nonzero(~feet.reached)} of the "
             "points. Start with a curve that passes near them."
         )
-    # The solver was given a Jacobian, and took it for exact.
+    # The test for undetermined parameters needs the Jacobian's true error.
     columns = np.sqrt(np.asarray((at.fit * at.fit).sum(axis=0))).ravel()
     result.__dict__["_linearisation"] = replace(at, fit_error=distances.relative_error * columns)
     return result

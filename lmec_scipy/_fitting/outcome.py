@@ -53,6 +53,7 @@ def fit_result(outcome: Outcome, kind: str, names: tuple[str, ...] | None) -> Fi
     problem, iterate, point = outcome.problem, outcome.iterate, outcome.iterate.point
     variables, function = problem.variables, problem.objective.function
     general = result_of(replace(outcome, iterate=replace(iterate, point=with_influence(point))))
+    del general["residuals"], general["nhev"]
     state = fit_state(problem, iterate)
 
     weights, fit = np.ones(state.fun.size), point.residual_jacobian
@@ -71,7 +72,7 @@ def fit_result(outcome: Outcome, kind: str, names: tuple[str, ...] | None) -> Fi
         at = replace(at, fit=triangle(fit), residuals=len(fit))
     elif whole is fit and not isinstance(fit, LinearOperator):
         whole = fit.copy()  # The user may change ``jac``, and the error bars must not follow.
-    fields = {name: value for name, value in general.items() if name not in ("residuals", "nhev")}
+    fields = dict(general)
     fields.update(
         {name: state[name] for name in ("fun", "cost", "nfev")},
         jac=_as_kind(whole, kind),

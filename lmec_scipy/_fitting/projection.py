@@ -37,8 +37,12 @@ LEAST_CURVATURE = 0.05
 PENALTY = 10.0
 #: The roundings of a coordinate below which a move is noise.
 ROUNDINGS = 16
+#: The roundings to expect in a distance, which is a small difference of larger values.
+NOISE = 100
 #: A point with no slope, such as a circle's centre, is moved by this share of the data's spread.
 PERTURBATION = 1e-3
+#: This many points show the typical distance.
+SAMPLED = 100
 
 
 @dataclass(frozen=True)
@@ -59,8 +63,8 @@ class Projection:
     ) -> None:
         self._points, self._sigma, self._explicit = points, sigma, variance is not None
         self._variance = 0.0 if variance is None else variance
-        # A step this short, beside the distance, changes its square by no more than rounding.
-        self._tolerance = (ROUNDINGS * precision) ** 0.5
+        # A step this short, beside the distance, changes its square by no more than its noise.
+        self._tolerance = (NOISE * precision) ** 0.5
         sizes, spread = np.abs(points), np.ptp(points, axis=1, keepdims=True)
         self._spread = np.where(spread > 0, spread, np.maximum(sizes, sigma))
         lengths = np.minimum(self._spread, np.maximum(sizes, sigma))
@@ -70,7 +74,10 @@ class Projection:
         self._rounding = ROUNDINGS * precision * _norm(sizes / self._units)
 
     def __call__(self, conditions: Callable[[Array], Array]) -> Feet:
-        """Each search starts at the observation, so that the answer depends on no earlier one."""
+        """Each search starts at the observation, so that the answer depends on no earlier one.
+
+        `conditions` gets a fresh array each time, which it may overwrite.
+        """
         u = np.zeros(self._points.shape)
         h = conditions(self._moved(u))
         slopes = self._slopes(conditions, u, h)
@@ -81,37 +88,41 @@ class Projection:
         count = self._rounding.size
         curvature, last, radius = np.ones(count), np.full(count, np.inf), np.full(count, np.inf)
         done, stuck = np.zeros(count, bool), np.zeros(count, bool)
+        sample = slice(None, None, 1 + count // SAMPLED)
         for _ in range(MOST_STEPS):
             step, multipliers, factor, length = self._newton(u, h, slopes, curvature)
-            distance = np.sqrt(_dot(u + step, u + step) + self._variance * multipliers[0] ** 2)
-            scale = distance + np.nan_to_num(np.median(distance[:: 1 + count // 100]))
+            distance = np.sqrt(_squared(u + step) + self._variance * multipliers[0] ** 2)
+            scale = distance + np.nan_to_num(np.median(distance[sample]))
             # Below this, the merit's change is lost in its rounding, and a step is taken on trust.
             short = self._tolerance**0.5 * scale + self._rounding
             done |= length <= self._tolerance * scale + self._rounding
             done |= (length <= short) & (length >= last)
+            # The fit feels only the sum of the errors, so a few slow points need not hold it up.
+            if length @ length <= self._tolerance**2 * (scale @ scale):
+                done |= length <= short
             stuck |= ~np.isfinite(length)
-            moving, last = ~(done | stuck), length
-            if not moving.any():
+            if (done | stuck).all():
                 break
-            first = np.where(moving, np.minimum(radius / length, 1.0), 0.0)
-            step, length = (
-                np.where(moving, first * step, 0.0),
-                np.where(moving, first * length, 0.0),
-            )
+            # A point that is done goes on with the rest, which costs nothing and gains digits.
+            last, cut = length.copy(), length > radius
+            step[:, cut] *= radius[cut] / length[cut]
+            length[cut] = radius[cut]
+            step[:, stuck], length[stuck] = 0.0, 0.0
             merit = self._merit(multipliers, factor)
             share, h = self._search(conditions, merit, u, h, step, length, short)
-            stuck |= moving & (share == 0)
+            stuck |= share == 0
             # A step that had to be cut bounds the next, which saves cutting that one as often.
-            radius = np.where(first * share < 1, share * length / SHRINK, np.inf)
-            step = share * step
-            u = u + step
+            cut |= share < 1
+            radius[:], radius[cut] = np.inf, share[cut] * length[cut] / SHRINK
+            step *= share
+            u += step
             before, slopes = slopes, self._slopes(conditions, u, h)
             if self._explicit:  # Whichever is nearer zero: far from the curve either may be wild.
                 exact = h / self._variance
-                multipliers = np.where(np.abs(exact) < np.abs(multipliers), exact, multipliers)
-            learned = 1 + _dot(multipliers, _times(slopes - before, step)) / _dot(step, step)
-            curvature = np.where(np.isfinite(learned), learned, curvature)
-            curvature = np.maximum(curvature, LEAST_CURVATURE)
+                np.copyto(multipliers, exact, where=np.abs(exact) < np.abs(multipliers))
+            learned = 1 + _dot(multipliers, _times(slopes - before, step)) / _squared(step)
+            sound = np.isfinite(learned) & ~done
+            np.maximum(learned, LEAST_CURVATURE, out=curvature, where=sound)
         return self._feet(u, h, slopes, done)
 
     def _moved(self, u: Array) -> Array:
@@ -129,7 +140,8 @@ class Projection:
             if not np.isfinite(slope).all():  # The edge of the domain: use the side that is in it.
                 one_sided = np.where(np.isfinite(above), above - h, h - below) * 2 / width
                 slope = np.where(np.isfinite(slope), slope, one_sided)
-            slopes[:, j] = np.where(self._sigma[j] > 0, slope * self._sigma[j], 0.0)
+                slope[:, self._sigma[j] == 0] = 0.0
+            slopes[:, j] = slope * self._sigma[j]
         return slopes
 
     def _newton(
@@ -139,7 +151,7 @@ class Projection:
         factor = _cholesky(slopes, curvature * self._variance)
         multipliers = _backward(factor, forward(factor, curvature * h - _times(slopes, u)))
         step = -(u + np.einsum("ckm,cm->km", slopes, multipliers)) / curvature
-        squared = curvature * _dot(step, step)
+        squared = curvature * _squared(step)
         if self._explicit:
             squared += _times(slopes, step)[0] ** 2 / self._variance
         return step, multipliers, factor, np.sqrt(squared)
@@ -149,9 +161,9 @@ class Projection:
 
         def merit(u: Array, h: Array) -> Array:
             if self._explicit:
-                return _dot(u, u) + h[0] ** 2 / self._variance
+                return _squared(u) + h[0] ** 2 / self._variance
             gap = forward(factor, h)
-            return _dot(u, u) + 2 * _dot(multipliers, h) + PENALTY * _dot(gap, gap)
+            return _squared(u) + 2 * _dot(multipliers, h) + PENALTY * _squared(gap)
 
         return merit
 
@@ -166,18 +178,20 @@ class Projection:
         short: Array,
     ) -> tuple[Array, Array]:
         """Backtrack each point alone, to a share of its step that is zero if none will do."""
-        before, share = merit(u, h), np.ones(length.size)
-        trusted, failed = ~(length > short), np.zeros(length.size, bool)
-        for tries in range(MOST_SHRINKS + 1):
-            taken = share * step
-            trial = conditions(self._moved(u + taken))
-            after = merit(u + taken, trial)
+        share, trial = np.ones(length.size), conditions(self._moved(u + step))
+        trusted, failed = length <= short, np.zeros(length.size, bool)
+        if trusted.all() and np.isfinite(trial).all():
+            return share, trial
+        before = merit(u, h)
+        for tries in range(1, MOST_SHRINKS + 1):
+            after = merit(u + share * step, trial)
             good = (after <= before - ARMIJO * share * length**2) | (trusted & np.isfinite(after))
             rejected = ~(good | failed) & np.isfinite(before)
             if not rejected.any():
                 break
-            failed |= rejected & ((share * length <= short) | (tries == MOST_SHRINKS - 1))
+            failed |= rejected & ((share * length <= short) | (tries == MOST_SHRINKS))
             share = np.where(failed, 0.0, np.where(rejected, SHRINK * share, share))
+            trial = conditions(self._moved(u + share * step))
         return share, trial
 
     def _feet(self, u: Array, h: Array, slopes: Array, done: Array) -> Feet:
@@ -186,7 +200,7 @@ class Projection:
         if not done.all():
             # At a kink, or short of the curve, the linear model would understate the distance.
             gap = h / np.sqrt(self._variance) if self._explicit else forward(factor, h)
-            distance = np.sqrt(_dot(u, u) + _dot(gap, gap))
+            distance = np.sqrt(_squared(u) + _squared(gap))
             stretch = distance / np.maximum(_norm(residuals), EPS * distance)
             residuals = np.where(done | (distance == 0), residuals, residuals * stretch)
             near = _norm(gap) <= self._tolerance**0.5 * distance + self._rounding
@@ -198,7 +212,10 @@ def forward(factor: Array, values: Array) -> Array:
     """L⁻¹ times each point's values, which may have more axes between the first and the last."""
     solved = np.empty(values.shape)
     for i, row in enumerate(factor):
-        solved[i] = (values[i] - sum(row[j] * solved[j] for j in range(i))) / row[i]
+        rest = values[i]
+        for j in range(i):
+            rest = rest - row[j] * solved[j]
+        np.divide(rest, row[i], out=solved[i])
     return solved
 
 
@@ -212,7 +229,9 @@ def _cholesky(slopes: Array, shift: Array | float) -> Array:
     factor = np.zeros((len(slopes), len(slopes), slopes.shape[-1]))
     for i in range(len(slopes)):
         for j in range(i + 1):
-            entry = _dot(slopes[i], slopes[j]) - sum(factor[i, k] * factor[j, k] for k in range(j))
+            entry = _dot(slopes[i], slopes[j])
+            for k in range(j):
+                entry -= factor[i, k] * factor[j, k]
             factor[i, j] = np.sqrt(entry + shift) if i == j else entry / factor[j, j]
     return factor
 
@@ -225,5 +244,9 @@ def _dot(first: Array, second: Array) -> Array:
     return np.einsum("km,km->m", first, second)
 
 
+def _squared(vectors: Array) -> Array:
+    return _dot(vectors, vectors)
+
+
 def _norm(vectors: Array) -> Array:
-    return np.sqrt(_dot(vectors, vectors))
+    return np.sqrt(_squared(vectors))

@@ -72,6 +72,12 @@ def test_any_origin_and_unit_of_x(offset, unit):
     assert_allclose((result.x - [0, offset, 0]) / [1, unit, unit], peer, atol=1e-3)
 
 
+def test_a_model_in_single_precision():
+    result = fit(lambda x, *p: peak(x, *p).astype("f4"), X, Y, [2, 0.3, 1.5], 0.05, x_sigma=0.05)
+    assert result.success
+    assert_allclose(result.x, spelt_out(peak, X, Y, [3, 0, 1], 0.05, 0.05).x[:3], atol=3e-3)
+
+
 def test_two_predictors_and_a_given_jacobian():
     def model(x, a, b):
         return a * x[0] * x[1] + b
