@@ -19,6 +19,7 @@ from scipy.optimize import NonlinearConstraint
 from ._api.options import parse_options
 from ._checks.inspection import acceptance_checks
 from ._checks.step_checks import SVD_SIZE, XI_0, XI_1, XI_2, Check, Reference, enforce, part_checks
+from ._differences.differences import Accuracy
 from ._linalg.dense import DenseBackend
 from ._linalg.matrices import Array, norm
 from ._linalg.matrix_free import MatrixFreeBackend
@@ -370,7 +371,11 @@ def _prediction_checks(model: Model, reference: Reference, step: Step) -> Iterat
     points = [here]
     for share in 0.5, 1.0:
         values = problem.evaluate(model.destination(share * step.move))
-        point = problem.differentiate(values, np.ones(model.n)) if values.cost < np.inf else None
+        point = (
+            problem.differentiate(values, np.ones(model.n), Accuracy.FORWARD)
+            if values.cost < np.inf
+            else None
+        )
         if point is None:
             return  # The lemma speaks only of steps inside the functions' domain.
         points.append(point)

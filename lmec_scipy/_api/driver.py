@@ -13,7 +13,7 @@ from .._checks.inspection import Inspector
 from .._linalg.dense import DenseBackend
 from .._linalg.matrices import Array, Matrix, largest
 from .._linalg.matrix_free import MatrixFreeBackend
-from .._linalg.protocol import Backend, ScaledProducts
+from .._linalg.protocol import Backend
 from .._linalg.sparse import SparseBackend
 from .._problem.calls import Call
 from .._problem.constraints import parse_constraints
@@ -21,11 +21,13 @@ from .._problem.functions import Differencing
 from .._problem.objective import Objective, checked_hessian
 from .._problem.problem import UserProblem
 from .._problem.variables import Variables
-from .._solver.loop import Run, Start, Watch
+from .._solver.failure import Conflict
+from .._solver.loop import Ending, Run, Start, Watch
 from .._solver.method import Method, default_method, paper_method
 from .._solver.model import Damping
 from .._solver.progress import Iterate
 from .._solver.status import Status
+from .._solver.verdict import Finding
 from .options import Options
 from .report import History
 from .workers import mapper
@@ -36,12 +38,16 @@ Observer = Callable[[UserProblem, Iterate], bool]
 
 @dataclass(frozen=True)
 class Outcome:
-    status: Status
+    ending: Ending
     problem: UserProblem
     iterate: Iterate
     history: dict[str, Array]
     curvature: dict[str, Array]
     seconds: float
+
+    @property
+    def status(self) -> Status:
+        return self.ending.status
 
 
 def solve(
@@ -76,18 +82,19 @@ def solve(
         with np.errstate(all="ignore"):
             problem = pose(objective, parsed, variables, options.linear_solver, options.maxfev)
             if variables.start.size:
-                backend, deadline = _backend(problem, make), began + options.max_time
-                if isinstance(backend, ScaledProducts):
-                    backend.deadline = deadline
+                deadline = began + options.max_time
+                backend = _backend(problem, make, deadline)
                 method = _method(problem, backend, options, x_scale)
                 inspect = Inspector(_backend(problem, make)) if options.check_conditions else None
                 watch = Watch(options.maxiter, deadline, observe, inspect)
                 run = Run(problem, method, watch, _start(options.warm_start, problem, method))
-                (status, iterate), curvature = run.solve(), run.curvature.memory()
+                (ending, iterate), curvature = run.solve(), run.curvature.memory()
+                if not objective.function.differenced and problem.affordable():
+                    problem.leave_at(iterate.point.x)
             else:
-                (status, iterate), curvature = _all_fixed(problem, options), {}
+                (ending, iterate), curvature = _all_fixed(problem, options), {}
                 observe(iterate)
-    return Outcome(status, problem, iterate, history.columns(), curvature, monotonic() - began)
+    return Outcome(ending, problem, iterate, history.columns(), curvature, monotonic() - began)
 
 
 def _given_scale(x_scale: Any, variables: Variables) -> Array | None:
@@ -101,17 +108,19 @@ def _given_scale(x_scale: Any, variables: Variables) -> Array | None:
     raise ValueError("`x_scale` must be 'jac' or positive numbers: the size of each variable.")
 
 
-def _backend(problem: UserProblem, make_preconditioner: Call | None) -> Backend:
+def _backend(
+    problem: UserProblem, make_preconditioner: Call | None, deadline: float = np.inf
+) -> Backend:
     if problem.backend != "matrix-free":
-        return DenseBackend() if problem.backend == "dense" else SparseBackend()
+        return (DenseBackend if problem.backend == "dense" else SparseBackend)(deadline)
     if make_preconditioner is None:
-        return MatrixFreeBackend()
+        return MatrixFreeBackend(None, deadline)
 
     def preconditioner(x: Array) -> Matrix:
         name = "The value of `preconditioner`"
         return checked_hessian(make_preconditioner(x), problem.row_lower.size, name)
 
-    return MatrixFreeBackend(preconditioner)
+    return MatrixFreeBackend(preconditioner, deadline)
 
 
 def _method(
@@ -143,8 +152,11 @@ def _start(earlier: Any, problem: UserProblem, method: Method) -> Start:
     return Start(problem.start, multipliers, damping, earlier.get("curvature") or {})
 
 
-def _all_fixed(problem: UserProblem, options: Options) -> tuple[Status, Iterate]:
+def _all_fixed(problem: UserProblem, options: Options) -> tuple[Ending, Iterate]:
     point = problem.start
     feasible = largest(point.violation) <= options.tolerances.ctol
     iterate = Iterate(0, point, np.zeros(point.rows.size), Damping(1.0, 1.0), 0.0)
-    return Status.SUCCESS if feasible else Status.INFEASIBLE, iterate
+    if feasible:
+        return Ending(Status.SUCCESS, Finding.STATIONARY), iterate
+    broken = np.abs(point.violation) > options.tolerances.ctol
+    return Ending(Status.INFEASIBLE, Conflict(broken, np.empty(0, bool), proved=True)), iterate

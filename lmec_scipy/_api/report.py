@@ -39,14 +39,14 @@ class History:
 
     def record(self, problem: UserProblem, iterate: Iterate) -> None:
         point, damping = iterate.point, iterate.damping
-        # A fit has a count of its own, which like SciPy's leaves out the differences.
-        nfev = getattr(problem, "nfev", problem.objective.function.nfev)
-        violation = largest(point.violation)
+        nfev, violation = problem.objective.function.nfev, largest(point.violation)
         if self._live:
             if not self._rows:
                 print(HEADER)
             figures = violation, _optimality(problem, iterate), damping.tangential
-            print(_row(iterate.number, nfev, point.cost, *figures), flush=True)
+            # A fit has a count of its own, which like SciPy's leaves out the differences.
+            shown = getattr(problem, "nfev", nfev)
+            print(_row(iterate.number, shown, point.cost, *figures), flush=True)
         dampings = damping.tangential, damping.normal
         self._rows.append((nfev, point.cost, violation, iterate.optimality, *dampings))
 

@@ -10,7 +10,7 @@ from .._problem.problem import UserProblem
 from .._solver.progress import Iterate
 from .._solver.status import Status
 from .driver import Outcome
-from .messages import MESSAGES
+from .messages import conflict_of, message_of
 
 
 def state_of(problem: UserProblem, iterate: Iterate) -> OptimizeResult:
@@ -39,6 +39,8 @@ def full_state_of(problem: UserProblem, iterate: Iterate) -> OptimizeResult:
     result, variables = state_of(problem, iterate), problem.variables
     x, lagrangian = result.x, gradient + jty
     held = np.where(lagrangian > 0, x == variables.all_lower, x == variables.all_upper)
+    if np.any(sides := iterate.just_inside):
+        held[slice(None) if variables.free is None else variables.free] |= sides != 0
     unbalanced = np.where(held, 0.0, lagrangian)
     if variables.bounds_given:
         result.v.append(np.where(held, -lagrangian, 0.0))
@@ -57,11 +59,12 @@ def full_state_of(problem: UserProblem, iterate: Iterate) -> OptimizeResult:
 
 
 def result_of(outcome: Outcome) -> OptimizeResult:
-    result = full_state_of(outcome.problem, outcome.iterate)
+    result, conflict = full_state_of(outcome.problem, outcome.iterate), conflict_of(outcome)
     result.update(
         success=outcome.status is Status.SUCCESS,
         status=outcome.status,
-        message=MESSAGES[outcome.status],
+        message=message_of(outcome, conflict),
+        conflict=conflict,
         execution_time=outcome.seconds,
         history=outcome.history,
         # SciPy cannot print a result that holds an empty dict.

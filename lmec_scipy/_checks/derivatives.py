@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, issparse
 from scipy.sparse.linalg import LinearOperator
 
-from .._differences.differences import EPS, MARGIN, TINY, Differences
+from .._differences.differences import Accuracy, Differences
+from .._differences.intervals import MARGIN, TINY
 from .._differences.stencils import within
+from .._linalg.matrices import EPS
 from .._problem.arrays import real_array
 from .._problem.variables import NOT_PAIRS, parse_bounds
 
@@ -277,10 +279,12 @@ class _Comparison:
         dtype, value = self.value.dtype, self.value.astype(float)
         precision = max(EPS, float(np.finfo(dtype).eps)) if dtype.kind == "f" else EPS
         differences = Differences(fun, lower, upper, scheme="3-point", precision=precision)
-        estimate = differences.jacobian(x, value, sizes)
-        if differences.refine(x, value, sizes):
-            estimate = differences.jacobian(x, value, sizes)
-        return estimate, MARGIN * differences.entry_errors()
+        estimate = differences.jacobian(x, value, sizes, Accuracy.REFINED)
+        # A second look measures the noise on a longer line, and shows what the first one missed.
+        error = differences.errors()
+        again = differences.jacobian(x, value, sizes, Accuracy.REFINED)
+        error = np.maximum(np.maximum(error, differences.errors()), abs(again - estimate))
+        return estimate, MARGIN * error
 
 
 def _excess(given: np.ndarray, expected: np.ndarray, allowed: np.ndarray) -> np.ndarray:

@@ -1,220 +1,280 @@
 """Jacobians by finite differences, with steps that follow the function and stay in the bounds.
 
-Differences start forward. `refine` makes them of second order, and then fits their steps to the
-measured noise. This module decides what happens when; the parts are
-
-    stencils           the formulas, for given steps
-    step_rule          the step of each column
-    difference_errors  the rounding and truncation that a step leaves
-    line_check         a test of a whole Jacobian, in two evaluations
-    short_steps        enlarges steps that drown in the noise
-    long_steps         measures the length of curvature where steps overreach it
-    fitted_steps       balances the two errors, once both are measured
-    pattern_watch      detects a sparsity pattern, and keeps it true
+A step starts as SciPy's, in proportion to its variable. It is chosen again, by the rule in
+`intervals`, when its effect is lost in the noise, when a central difference shows it to be far too
+long, or when the caller doubts the result.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from enum import IntEnum
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from .difference_errors import EPS, MARGIN, TINY, ErrorModel
-from .fitted_steps import fit_steps
-from .line_check import line_misses
-from .long_steps import LongSteps
+from .._linalg.matrices import EPS, Array, Matrix
+from .intervals import MARGIN, TINY, Columns, agree, columns_of
+from .noise import RESCALE, measure_noise
 from .pattern_watch import PatternWatch
-from .short_steps import ShortSteps
-from .sparsity import ColouredLayout, DenseLayout
-from .stencils import Estimate, Site, Stencils
-from .step_rule import StepRule
+from .sparsity import ColouredLayout, DenseLayout, Layout
+from .stencils import Estimate, Stencil, generic_step
 
-__all__ = ["EPS", "MARGIN", "TINY", "Differences"]
+SCHEMES = "2-point", "3-point", "cs"
+#: Points handed to the workers at once.
+BATCH = 64
+#: Nothing cancels in a complex step, so any this small is exact.
+COMPLEX_STEP = 1e-20
+#: No step grows beyond this share of a variable's size, or of 1.
+LONGEST = 0.1
+#: A change below this many noise levels has fewer than two sure digits.
+LOST = MARGIN**3
+#: Changes of a step by RESCALE that span the range from rounding to the variable's size.
+ROUNDS = 8
 
-BATCH = 64  # points handed to the workers at once
-NEARBY = 1e-3  # relative distance within which a new fit of the steps would find nothing new
+
+class Accuracy(IntEnum):
+    #: The last differences, for a point so near that they still hold.
+    KEPT = -1
+    FORWARD = 0
+    CENTRAL = 1
+    #: Central, with the noise measured and every step chosen afresh.
+    REFINED = 2
 
 
 class Differences:
     """The Jacobian of `fun`, which is never called outside `lower <= x <= upper`.
 
-    `nfev` counts the calls made here. A pattern found by `detect` is checked at every Jacobian,
-    and widens when the check fails. Probes may overflow and columns may be empty, so each method
-    silences floating-point warnings for all the parts.
+    `nfev` counts the calls made here, and `noise` is that of each value, once it is measured. A
+    pattern found by `detect` is checked at every Jacobian, and widens when the check fails.
     """
 
     def __init__(
         self,
-        fun: Callable[[np.ndarray], np.ndarray],
-        lower: np.ndarray,
-        upper: np.ndarray,
+        fun: Callable[[Array], Array],
+        lower: Array,
+        upper: Array,
         *,
         scheme: str | None = None,
         relative_step: Any = None,
         absolute_step: Any = None,
         sparsity: Any = None,
-        workers: Callable[..., Iterable[np.ndarray]] = map,
+        workers: Callable[..., Iterable[Array]] = map,
         precision: float = EPS,
         detect: bool = False,
     ) -> None:
-        if scheme not in (None, "2-point", "3-point", "cs"):
-            raise ValueError(
-                f"The difference scheme must be '2-point', '3-point' or 'cs', not {scheme!r}."
-            )
+        if scheme not in (None, *SCHEMES):
+            raise ValueError(f"The difference scheme must be one of {SCHEMES}, not {scheme!r}.")
         self.nfev = 0
-        self._fun, self._workers, self._complex = fun, workers, scheme == "cs"
-        self._batch = 1 if workers is map and lower.size > BATCH else BATCH
-        layout = DenseLayout() if sparsity is None else ColouredLayout(sparsity)
-        self._stencils = Stencils(self._evaluate, lower, upper, layout)
-        self._rule = StepRule(
-            lower.size, float(precision), scheme == "3-point", relative_step, absolute_step
-        )
-        self._errors = ErrorModel(self._stencils, self._rule)
-        self._parts = self._stencils, self._rule, self._errors
-        self._short, self._long = ShortSteps(*self._parts), LongSteps(*self._parts)
-        self._watch = PatternWatch(*self._parts, active=detect and sparsity is None)
-        self._last: tuple[Site, Estimate] | None = None
-        self._previous: tuple[Site, Estimate] | None = None
+        self.noise: Array | float = 0.0
+        self._fun, self._workers, self._bounds = fun, workers, (lower, upper)
+        self._scheme, self._precision = scheme, float(precision)
+        self._relative, self._absolute = relative_step, absolute_step
+        self._layout: Layout = DenseLayout() if sparsity is None else ColouredLayout(sparsity)
+        self._rng = np.random.default_rng(0)
+        self._watch = PatternWatch(self._rng) if detect and sparsity is None else None
+        # What was learned: a factor on steps that were too long, a floor under those that were too
+        # short, and the columns in which a longer step showed nothing.
+        self._shrink, self._least = np.ones(lower.size), np.zeros(lower.size)
+        self._idle = np.zeros(lower.size, dtype=bool)
+        #: Where the steps were last chosen, and how often they were refined.
+        self._chosen_at: Array | None = None
+        self._refinements = 0
+        self._last: tuple[Stencil, Estimate, Array] | None = None
 
-    @property
-    def noise(self) -> np.ndarray | float:
-        """The measured noise of each value."""
-        return self._errors.noise
-
-    def jacobian(self, x: np.ndarray, value: np.ndarray, typical: np.ndarray) -> Any:
+    def jacobian(
+        self, x: Array, value: Array, typical: Array, accuracy: Accuracy = Accuracy.FORWARD
+    ) -> Matrix:
         """The Jacobian at `x`, where `fun` is `value`; NaN where neither side is finite."""
+        if accuracy is Accuracy.KEPT and self._last is not None:
+            return self._layout.matrix(self._last[1].slope)
+        size = np.where(x == 0, typical, np.maximum(abs(x), LONGEST * typical))
+        stencil = Stencil(self._evaluate, self._layout, x, value, *self._bounds)
+        if accuracy is Accuracy.REFINED and self._refinements:
+            self._shrink[:] = 1.0  # The steps that were chosen have failed too.
+        elif self._chosen_at is not None:
+            # A short length is local, as beside a pole: it grows with the way gone since.
+            gone = np.minimum(LONGEST * abs(x - self._chosen_at) / size, 1.0)
+            self._shrink = np.maximum(self._shrink, gone)
+        first, self._last = self._last is None, None
+        # Probes may overflow, and columns may be empty.
         with np.errstate(all="ignore"):
-            site = self._rule.site(x, value, typical)
-            if self._watch.active and self._last is None:
-                self._watch.detect(site)
-            site, estimate = self._estimate(site)
-            if self._watch.active and self._watch.widened(site, estimate):
-                self._errors.third = None
-                self._short.try_again()
-                site, estimate = self._estimate(site)
-        self._previous, self._last = self._last, (site, estimate)
-        return self._stencils.layout.matrix(estimate.slope.copy())
+            if self._watch and first:
+                stencil = stencil._replace(layout=self._watch.detect(stencil, size))
+            estimate = self._estimate(stencil, size, accuracy)
+            if self._watch:
+                noise = self._noise_level(stencil, estimate)
+                if layout := self._watch.widened(stencil, estimate, noise, size):
+                    stencil = stencil._replace(layout=layout)
+                    estimate = self._estimate(stencil, size, accuracy)
+        self._refinements += accuracy is Accuracy.REFINED
+        self._layout, self._last = stencil.layout, (stencil, estimate, size)
+        return self._layout.matrix(estimate.slope)
 
-    def refine(self, x: np.ndarray, value: np.ndarray, typical: np.ndarray) -> bool:
-        """Make later Jacobians more accurate, or return False. Either way `error` may change."""
-        if self._complex:
-            return False
-        self._short.try_again()
-        self._rule.refined = True
-        if not self._rule.second.all():
-            self._rule.second[:] = True
-            return True
-        with np.errstate(all="ignore"):
-            site = self._rule.site(x, value, typical)
-            return self._errors.third_near(site, NEARBY) is None and self._fit(site)
-
-    def error(self, weights: np.ndarray) -> np.ndarray:
-        """The likely absolute error of each entry of the last Jacobian, transposed, @ weights."""
-        assert self._last is not None
-        (site, estimate), errors, layout = self._last, self._errors, self._stencils.layout
-        weight, sums = layout.spread_rows(weights), layout.column_sums
-        with np.errstate(all="ignore"):
-            if self._complex:
-                return self._rule.precision * sums(abs(weight * estimate.slope))
-            rounding = weight * errors.rounding(site, estimate) * errors.touched(estimate)
-            truncation = weight * errors.truncation(site, estimate, self._previous)
-            # Measured errors have signs, and may cancel.
-            bias = sums(truncation) ** 2 if errors.third_near(site) else sums(truncation**2)
-            return np.sqrt(sums(rounding**2) + bias)
-
-    def entry_errors(self) -> Any:
+    def errors(self) -> Matrix:
         """The likely absolute error of each entry of the last Jacobian."""
         assert self._last is not None
-        (site, estimate), errors, layout = self._last, self._errors, self._stencils.layout
+        (stencil, estimate, size), layout = self._last, self._layout
+        if self._scheme == "cs":
+            return layout.matrix(self._precision * abs(estimate.slope))
         with np.errstate(all="ignore"):
-            error = errors.rounding(site, estimate)
-            error += abs(errors.truncation(site, estimate, self._previous))
-            if third := errors.third_near(site):
-                error += third.error * layout.spread(estimate.step) ** 2
+            noise, step = self._noise_level(stencil, estimate), estimate.step
+            share = np.minimum(step, self._usual(size, estimate.central)) / size
+            error = np.abs(estimate.slope)
+            error *= layout.spread(np.where(estimate.central, share**2, share))
+            if estimate.second is not None:
+                length = columns_of(stencil, estimate, noise, size).length
+                truncation = estimate.second * layout.spread(step**2 / length / 6)
+                error += np.abs(truncation, out=truncation)
+                del truncation
+            error += layout.spread_rows(noise) * layout.spread(2 / step)
+        error[~np.isfinite(error)] = 0.0
         return layout.matrix(error)
 
-    def cost(self) -> int:
-        """The calls that the next Jacobian should take, a search for the pattern aside."""
-        layout, every, first = self._stencils.layout, self._stencils.every, self._last is None
-        checks = 2 if self._watch.active or (first and not self._complex) else 0
-        if self._watch.active and first:
-            return min(every.size, BATCH) + checks
-        return layout.cost(every) + layout.cost(self._rule.second) + checks
+    def second_derivatives(self, weights: Array) -> Array:
+        """The diagonal of the Hessian of weights @ fun, where the last differences showed it."""
+        assert self._last is not None
+        stencil, estimate, size = self._last
+        if estimate.second is None:
+            return np.zeros(size.size)
+        with np.errstate(all="ignore"):
+            shown = self._columns(stencil, estimate, size).second > 0
+        return np.where(shown, self._layout.matrix(estimate.second).T @ weights, 0.0)
 
-    def _evaluate(self, points: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    def given_steps(self, x: Array) -> Array:
+        """The steps that the user gave; zero where there is none, or it would not change x."""
+        given = self._absolute
+        if given is None:
+            given = 0.0 if self._relative is None else self._relative * x
+        return np.where(x + given != x, np.abs(given), 0.0)
+
+    def cost(self, accuracy: Accuracy) -> int:
+        """The calls that the next Jacobian should take, a search for the pattern aside."""
+        every = np.ones(self._least.size, dtype=bool)
+        cost = self._layout.cost(every) + self._layout.cost(self._central(accuracy))
+        return ROUNDS * (cost + 3) if accuracy is Accuracy.REFINED else cost + 2 * bool(self._watch)
+
+    def _evaluate(self, points: Iterable[Array]) -> Iterator[Array]:
         points = iter(points)
-        while batch := list(islice(points, self._batch)):
+        while batch := list(islice(points, 1 if self._workers is map else BATCH)):
             self.nfev += len(batch)
             yield from self._workers(self._fun, batch)
 
-    def _difference(self, site: Site) -> Estimate:
-        stencils, rule = self._stencils, self._rule
-        return stencils.difference(site, rule.steps(site), rule.second, stencils.every)
+    def _central(self, accuracy: Accuracy) -> Array:
+        return (self._least > 0) | (accuracy > Accuracy.FORWARD or self._scheme == "3-point")
 
-    def _estimate(self, site: Site) -> tuple[Site, Estimate]:
-        """Difference every column, and mend the steps that prove too long or too short."""
-        if self._complex:
-            return site, self._stencils.complex_step(site)
-        estimate = self._difference(site)
-        if self._last is None:
-            site, estimate = self._check_first(site, estimate)
-        if estimate.second.any():
-            site, estimate = self._shorten(site, estimate, self._suspects(site, estimate))
-        return site, self._short.mend(site, estimate)
+    def _usual(self, size: Array, central: Array | bool) -> Array:
+        return size * np.where(central, self._precision ** (1 / 3), self._precision ** (1 / 2))
 
-    def _check_first(self, site: Site, estimate: Estimate) -> tuple[Site, Estimate]:
-        """A miss along a line is taken for noise only if shorter steps do not explain it."""
-        miss = line_misses(*self._parts, site, estimate)
-        if miss.any():
-            checked = site
-            site, estimate = self._shorten(site, estimate, self._stencils.every)
-            if site is not checked:
-                miss = line_misses(*self._parts, site, estimate)
-            if (miss > 0).any():
-                self._errors.measure(site, estimate)
-        return site, estimate
+    def _noise_level(self, stencil: Stencil, estimate: Estimate) -> Array:
+        """The measured noise, or the rounding of each value's terms if that is more."""
+        terms = np.fmax(stencil.layout.row_sums(estimate.slope, stencil.x), 0.0)
+        terms += abs(stencil.value)
+        return np.maximum(self._precision / 2 * terms + TINY, self.noise)
 
-    def _suspects(self, site: Site, estimate: Estimate) -> np.ndarray:
-        """The second-order columns whose steps may be too long."""
-        last = self._last[1] if self._last else estimate
-        replaced = estimate.second & ~last.second
-        bent = self._long.newly_bent(site, estimate)
-        if replaced.any() and self._last_at(site) and last.slope.shape == estimate.slope.shape:
-            return np.where(replaced, self._long.worse_than_forward(site, last, estimate), bent)
-        return bent
+    def _columns(self, stencil: Stencil, estimate: Estimate, size: Array) -> Columns:
+        return columns_of(stencil, estimate, self._noise_level(stencil, estimate), size)
 
-    def _last_at(self, site: Site) -> Estimate | None:
-        """The last estimate, if it was taken at this point."""
-        last = self._last
-        return last[1] if last and np.array_equal(last[0].x, site.x) else None
+    def _measure_noise(self, stencil: Stencil, estimate: Estimate, size: Array) -> None:
+        self.noise = 0.0
+        # If refined steps failed too, what is smooth on so short a line is noise on a longer one.
+        length = MARGIN * RESCALE ** min(self._refinements, 2) * self._usual(size, False)
+        line = generic_step(self._rng, stencil.x, self._shrink * np.minimum(length, LONGEST * size))
+        rounding = self._noise_level(stencil, estimate)
+        self.noise = measure_noise(stencil, line, LONGEST * size, rounding)
 
-    def _shorten(
-        self, site: Site, estimate: Estimate, columns: np.ndarray
-    ) -> tuple[Site, Estimate]:
-        """Start afresh if any of these columns has a short length; else return the same pair."""
-        if not columns.any() or (self._rule.given and not self._rule.refined):
-            return site, estimate
-        lengths = self._long.lengths(site, estimate, columns)
-        if np.isinf(lengths).all():
-            return site, estimate
-        site = self._rule.shorten(site, lengths)
-        estimate = self._difference(site)
-        self._short.try_again()
-        if self._errors.forget():  # what was measured may have been curvature
-            self._errors.measure(site, estimate)
-        return site, estimate
+    def _estimate(self, stencil: Stencil, size: Array, accuracy: Accuracy) -> Estimate:
+        if self._scheme == "cs":
+            return stencil.complex_step(COMPLEX_STEP * size)
+        stencil.layout.check_size(stencil.value.size, size.size)
+        central, given = self._central(accuracy), self.given_steps(stencil.x)
+        step = np.maximum(self._shrink * self._usual(size, central), self._least)
+        step = np.maximum(np.where(given > 0, given, step), MARGIN * EPS * abs(stencil.x))
+        estimate = stencil.difference(step, central, size > 0)
+        if (ours := given == 0).any():
+            if accuracy is Accuracy.REFINED:
+                self._idle[:] = False
+            estimate, seen = self._lengthen_lost(stencil, estimate, size, ours)
+            if accuracy > Accuracy.FORWARD or self._scheme == "3-point":
+                estimate = self._choose(stencil, estimate, seen, size, ours, accuracy)
+        return estimate
 
-    def _fit(self, site: Site) -> bool:
-        """Measure the noise and fit the steps to it; return whether any has changed."""
-        before, estimate = self._rule.steps(site), self._last_at(site)
-        if estimate is None or not estimate.second.all():
-            site, estimate = self._estimate(site)
-        else:  # columns given up as zero elsewhere get another chance here
-            signal = self._errors.signal(site, estimate)
-            estimate = self._short.enlarge(site, estimate, signal == 0, signal)[0]
-        if self._errors.measure(site, estimate):
-            site, estimate = self._shorten(site, estimate, ~self._rule.enlarged(site))
-        fit_steps(*self._parts, site, estimate)
-        return bool((self._rule.steps(site) != before).any())
+    def _lengthen_lost(
+        self, stencil: Stencil, estimate: Estimate, size: Array, columns: Array
+    ) -> tuple[Estimate, Columns]:
+        """Lengthen the steps whose effect is lost. They turn central: the slope may be zero."""
+        seen, longest = self._columns(stencil, estimate, size), LONGEST * np.maximum(size, 1.0)
+        if self._least.any():
+            # A floor falls away once the slope alone would show in a forward step.
+            self._least[seen.slope * self._usual(size, False) > MARGIN * LOST * seen.noise] = 0.0
+        lost = columns & (seen.signal < LOST)
+        self._idle &= lost
+        if not (lost := lost & ~self._idle).any():
+            return estimate, seen
+        self._idle |= lost
+        if (blank := lost & (seen.signal == 0)).any():  # One call clears all unused variables.
+            far = np.where(
+                blank, stencil.moved(generic_step(self._rng, stencil.x, longest)), stencil.x
+            )
+            if np.array_equal(next(stencil.evaluate([far])), stencil.value):
+                lost &= ~blank
+        step = estimate.step
+        while (lost := lost & (step < longest)).any():
+            step = np.clip(RESCALE * step, np.maximum(self._usual(size, True), EPS), longest)
+            trial = stencil.difference(step, lost, lost)
+            longer = self._columns(stencil, trial, size)
+            agrees = agree(stencil, estimate, trial, self._noise_level(stencil, trial))
+            # A straight line that the shorter step missed shows noise; a bent one may be a kink.
+            straight = longer.second * step < longer.slope
+            better = lost & (agrees | straight)
+            estimate = stencil.merge(estimate, trial, better)
+            if (better & ~agrees).any():
+                self._measure_noise(stencil, estimate, size)
+            seen = self._columns(stencil, estimate, size)
+            found = better & (seen.signal >= LOST)
+            self._least[found], self._idle[found] = step[found], False
+            lost &= ~found & np.isfinite(longer.slope)
+        return estimate, seen
+
+    def _choose(
+        self,
+        stencil: Stencil,
+        estimate: Estimate,
+        seen: Columns,
+        size: Array,
+        columns: Array,
+        accuracy: Accuracy,
+    ) -> Estimate:
+        """Move central steps to their best. Unless refined, only those that are far too long."""
+        refined, columns = accuracy is Accuracy.REFINED, columns & estimate.central & ~self._idle
+        if not refined:
+            columns = columns & (seen.step > RESCALE * seen.best_step)
+            if not columns.any():
+                return estimate
+        # Noise that is not known would pass for curvature.
+        self._measure_noise(stencil, estimate, size)
+        self._chosen_at = stencil.x
+        shortest, longest = LOST * EPS * abs(stencil.x), LONGEST * np.maximum(size, 1.0)
+        for _ in range(ROUNDS):
+            seen = self._columns(stencil, estimate, size)
+            step = np.clip(seen.best_step, seen.step / RESCALE, seen.step * RESCALE)
+            # A column that shows no curvature may belong to a variable that is small by accident.
+            step = np.where(seen.second > 0, step, np.maximum(step, self._usual(size**0, True)))
+            step = np.maximum(np.minimum(step, longest), shortest)
+            grows = step > seen.step
+            columns = columns & (np.maximum(step / seen.step, seen.step / step) > MARGIN**0.5)
+            if not columns.any():
+                break
+            trial = stencil.difference(step, columns, columns)
+            # At an inflection no second difference warns that a step is too long.
+            columns &= ~grows | agree(
+                stencil, estimate, trial, self._noise_level(stencil, estimate)
+            )
+            columns &= np.isfinite(stencil.layout.column_sums(trial.slope))
+            estimate = stencil.merge(estimate, trial, columns)
+            share = step / self._usual(size, True)
+            self._shrink[columns] = np.minimum(share, 1.0)[columns]
+            self._least[columns] = (step * (share > 1))[columns]
+            columns &= trial.step > step / MARGIN**0.5  # A bound may have cut it short.
+        return estimate

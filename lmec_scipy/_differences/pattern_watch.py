@@ -4,64 +4,70 @@ from __future__ import annotations
 
 import numpy as np
 
-from .difference_errors import MARGIN, ErrorModel
-from .line_check import line_misses
-from .sparsity import ColouredLayout, DenseLayout, find_pattern
-from .stencils import Estimate, Site, Stencils
-from .step_rule import StepRule
+from .._linalg.matrices import EPS, Array
+from .intervals import MARGIN
+from .sparsity import ColouredLayout, DenseLayout, Layout, find_pattern
+from .stencils import Estimate, Stencil, generic_step, within
 
-FEW_ROWS = 5  # with fewer values a dense Jacobian is no burden
-REACH = 1e-2  # relative distance of the generic points at which a pattern is sought
+#: With fewer values a dense Jacobian is no burden.
+FEW_ROWS = 5
+#: The relative distance of the generic points at which a pattern is sought.
+REACH = 1e-2
+#: The relative step of a central difference, and the error of a slope that is no cause for alarm.
+STEP = EPS ** (1 / 3)
 
 
 class PatternWatch:
-    """Sets the layout of `stencils`. It is no longer `active` once the Jacobian proves dense."""
+    def __init__(self, rng: np.random.Generator) -> None:
+        self._rng = rng
+        #: Misses that no new entry explained.
+        self._excused: Array | float = 0.0
 
-    def __init__(
-        self, stencils: Stencils, rule: StepRule, errors: ErrorModel, active: bool
-    ) -> None:
-        self._stencils, self._rule, self._errors, self.active = stencils, rule, errors, active
-        self._excused: np.ndarray | float = 0.0  # misses that no new entry explained
-
-    def detect(self, site: Site) -> None:
+    def detect(self, stencil: Stencil, size: Array) -> Layout:
         """Search at a generic point, where no entry is zero by chance."""
-        stencils, pattern = self._stencils, None
-        reaches = REACH * np.maximum(site.size, 1.0), self._rule.usual(site)
-        for reach in reaches if site.value.size >= FEW_ROWS else ():
-            reach = np.minimum(reach, stencils.upper / 4 - stencils.lower / 4)
-            base = stencils.moved(site.x, stencils.direction(site, reach))
-            to = stencils.moved(base, stencils.direction(site, reach))
-            at_base, at_end = stencils.evaluate([base, to])
+        x, bounds = stencil.x, (stencil.lower, stencil.upper)
+        reaches = REACH * np.maximum(size, 1.0), STEP * size
+        for reach in reaches if stencil.value.size >= FEW_ROWS else ():
+            reach = np.minimum(reach, stencil.upper / 4 - stencil.lower / 4)
+            base = stencil.moved(generic_step(self._rng, x, reach))
+            to = within(base, generic_step(self._rng, x, reach), *bounds)
+            at_base, at_end = stencil.evaluate([base, to])
             if np.isfinite(at_base).all() and np.isfinite(at_end).all():
-                pattern = find_pattern(stencils.evaluate, base, at_base, to, stencils.rng)
-                break
-        self.active = pattern is not None
-        if pattern is not None:
-            stencils.layout = ColouredLayout(pattern)
+                pattern = find_pattern(stencil.evaluate, base, at_base, to, self._rng)
+                return DenseLayout() if pattern is None else ColouredLayout(pattern)
+        return DenseLayout()
 
-    def widened(self, site: Site, estimate: Estimate) -> bool:
-        """Check a Jacobian, and return whether the layout had to change."""
-        miss = line_misses(self._stencils, self._rule, self._errors, site, estimate, self._excused)
-        if not (miss > 0).any():
-            return False
-        if self._widen(site):
-            return True
-        self._excused = self._excused + MARGIN * np.fmax(miss, 0.0)
-        return False
-
-    def _widen(self, site: Site) -> bool:
-        """Add the entries that show on either side of this point; return whether there are any."""
-        stencils = self._stencils
-        assert isinstance(stencils.layout, ColouredLayout)
-        known = stencils.layout.pattern
-        reach = np.maximum(REACH * site.length, self._rule.steps(site))
-        for sign in (1, -1):
-            to = stencils.moved(site.x, sign * stencils.direction(site, reach))
-            found = find_pattern(stencils.evaluate, site.x, site.value, to, stencils.rng)
+    def widened(
+        self, stencil: Stencil, estimate: Estimate, noise: Array, size: Array
+    ) -> Layout | None:
+        """Check a Jacobian in two evaluations, and return a wider layout if it needs one."""
+        if not isinstance(stencil.layout, ColouredLayout):
+            return None
+        miss = self._miss(stencil, estimate, noise, size)
+        if not miss.any():
+            return None
+        known = stencil.layout.pattern
+        for sign in 1, -1:
+            to = stencil.moved(sign * generic_step(self._rng, stencil.x, REACH * size))
+            found = find_pattern(stencil.evaluate, stencil.x, stencil.value, to, self._rng)
             if found is None:
-                stencils.layout, self.active = DenseLayout(), False
-                return True
+                return DenseLayout()
             if (wider := known + found).nnz > known.nnz:
-                stencils.layout = ColouredLayout(wider)
-                return True
-        return False
+                return ColouredLayout(wider)
+        self._excused = self._excused + MARGIN * miss
+        return None
+
+    def _miss(self, stencil: Stencil, estimate: Estimate, noise: Array, size: Array) -> Array:
+        """By how much each row's slope along a line misses the Jacobian's; zero if expected."""
+        x, layout = stencil.x, stencil.layout
+        line = stencil.moved(generic_step(self._rng, x, 2 * STEP * size)) - x
+        near, far = (each - stencil.value for each in stencil.evaluate([x + line / 2, x + line]))
+        miss = abs(4 * near - far - layout.matrix(estimate.slope) @ line)
+        error = (
+            layout.spread_rows(noise)
+            / layout.spread(np.maximum(estimate.step, STEP**2 * size))
+            * (estimate.slope != 0)
+        )
+        error += STEP * abs(estimate.slope)
+        allowed = MARGIN * (layout.matrix(error) @ abs(line) + noise) + abs(far - 2 * near)
+        return np.where((miss > allowed + self._excused) & (miss < np.inf), miss, 0.0)

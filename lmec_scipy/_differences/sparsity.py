@@ -11,7 +11,7 @@ that random groups of blocks clear, and splits the rest until each block is one 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -24,6 +24,8 @@ FIRST_BLOCKS = 32  # as many evaluations tell a dense Jacobian from a sparse one
 SPLIT = 4  # parts into which a block is split
 ROUNDS = 3  # a round clears over half of the false candidates, so three undo a split
 FULL = 0.9  # share of the first blocks hit at which the search is given up
+BLOCK = 8192  # rows of a dense Jacobian that are copied at once
+MOST_ENTRIES = 250_000_000  # of a dense Jacobian: 2 GB, and a run holds about four
 SPARSE = 0.2  # share of entries below which a sparse matrix pays
 
 
@@ -39,8 +41,24 @@ class DenseLayout:
     def column_sums(self, entries: np.ndarray) -> np.ndarray:
         return entries.sum(axis=0)
 
-    def column_peaks(self, entries: np.ndarray) -> np.ndarray:
-        return entries.max(axis=0, initial=0.0)
+    def column_norms(self, entries: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """The 2-norms, with a weight on each row, and without a copy of the entries."""
+        if weights is None:
+            return np.sqrt(np.einsum("ij,ij->j", entries, entries))
+        return np.sqrt(np.einsum("ij,ij,i->j", entries, entries, weights * weights))
+
+    def row_sums(self, entries: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Of the absolute values, with a weight on each column, and a few rows at a time."""
+        blocks = (entries[first : first + BLOCK] for first in range(0, len(entries), BLOCK))
+        return np.concatenate([abs(block).dot(abs(weights)) for block in blocks])
+
+    def check_size(self, rows: int, columns: int) -> None:
+        if rows * columns > MOST_ENTRIES:
+            raise ValueError(
+                f"Finite differences would fill a dense {rows} by {columns} Jacobian, and they "
+                f"take at most {MOST_ENTRIES:,} entries. Give `jac`, as a sparse matrix or a "
+                "LinearOperator, or give `jac_sparsity` if most entries are zero."
+            )
 
     def matrix(self, entries: np.ndarray) -> Any:
         return entries
@@ -60,7 +78,7 @@ class DenseLayout:
         chosen = columns.nonzero()[0].tolist()
         changes = np.zeros((x.size, value.size), dtype=to.dtype)
         for j, moved in zip(chosen, evaluate(_moved(x, to, chosen)), strict=True):
-            changes[j] = moved - value
+            np.subtract(moved, value, out=changes[j])
         return changes.T
 
 
@@ -89,10 +107,16 @@ class ColouredLayout:
     def column_sums(self, entries: np.ndarray) -> np.ndarray:
         return np.bincount(self._columns, entries, self._n)
 
-    def column_peaks(self, entries: np.ndarray) -> np.ndarray:
-        peaks = np.zeros(self._n)
-        np.maximum.at(peaks, self._columns, entries)
-        return peaks
+    def column_norms(self, entries: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        weighted = entries if weights is None else entries * weights[self._rows]
+        return np.sqrt(self.column_sums(weighted * weighted))
+
+    def row_sums(self, entries: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        terms = abs(entries * weights[self._columns])
+        return np.bincount(self._rows, terms, self.pattern.shape[0]).astype(float, copy=False)
+
+    def check_size(self, rows: int, columns: int) -> None:
+        """The pattern is in memory already."""
 
     def matrix(self, entries: np.ndarray) -> Any:
         structure = self._columns.copy(), self.pattern.indptr.copy()
@@ -120,6 +144,9 @@ class ColouredLayout:
         return np.where(self.spread(columns), changes, 0.0)
 
 
+Layout: TypeAlias = DenseLayout | ColouredLayout
+
+
 def find_pattern(
     evaluate: Evaluate, x: np.ndarray, value: np.ndarray, to: np.ndarray, rng: np.random.Generator
 ) -> csr_array | None:
@@ -128,7 +155,7 @@ def find_pattern(
     count = min(n, FIRST_BLOCKS)
 
     def hits(group_of_block: np.ndarray) -> Iterator[np.ndarray]:
-        group = group_of_block[np.arange(n) * count // n]
+        group = group_of_block[np.arange(n, dtype=np.int64) * count // n]
         points = _moved(x, to, _positions(group, group_of_block.max() + 1))
         return (moved != value for moved in evaluate(points))
 
@@ -168,10 +195,10 @@ def _split(
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """Replace each candidate by its parts. Column j lies in block j * count // n."""
     finer = n if 2 * SPLIT * count > n else SPLIT * count
-    first_column = -(-np.arange(count + 1) * n // count)
+    first_column = -(-np.arange(count + 1, dtype=np.int64) * n // count)
     first, last = first_column[:-1] * finer // n, (first_column[1:] - 1) * finer // n
     parts = (last - first + 1)[blocks]
-    offsets = np.arange(parts.sum()) - np.repeat(parts.cumsum() - parts, parts)
+    offsets = np.arange(parts.sum(), dtype=np.int64) - np.repeat(parts.cumsum() - parts, parts)
     return np.repeat(rows, parts), np.repeat(first[blocks], parts) + offsets, finer
 
 

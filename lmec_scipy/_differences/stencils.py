@@ -10,143 +10,108 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .sparsity import ColouredLayout, DenseLayout, Evaluate
-
-COMPLEX_STEP = 1e-20  # nothing cancels, so any step this small is exact
-
-
-class Site(NamedTuple):
-    """A point, its values, and the sizes of its variables."""
-
-    x: np.ndarray
-    value: np.ndarray
-    size: np.ndarray
-    short_length: np.ndarray | None  # measured lengths of curvature, if any is far below its size
-
-    @property
-    def length(self) -> np.ndarray:
-        """How far each variable must move to change its slopes by as much as they are."""
-        return self.size if self.short_length is None else np.minimum(self.size, self.short_length)
-
-    def distance(self, other: np.ndarray) -> float:
-        return float(np.max(abs(self.x - other) / self.length))
+from .._linalg.matrices import Array
+from .sparsity import Evaluate, Layout
 
 
 class Estimate(NamedTuple):
-    """First and second derivatives for each entry; the rest is for each column."""
+    """First and second derivatives for each entry, and the step of each column."""
 
-    slope: np.ndarray
-    bend: np.ndarray  # zero in forward columns
-    step: np.ndarray
-    gain: np.ndarray  # error of the slope for unit noise
-    second: np.ndarray  # which columns are of second order
+    slope: Array
+    #: Zero in forward columns; None if all are.
+    second: Array | None
+    step: Array
+    #: Which columns are of second order.
+    central: Array
 
 
-class Stencils:
-    """Probes a function. The `layout` is replaced when a pattern is found, or widens."""
+class Stencil(NamedTuple):
+    """A function around one point."""
 
-    def __init__(
-        self,
-        evaluate: Evaluate,
-        lower: np.ndarray,
-        upper: np.ndarray,
-        layout: DenseLayout | ColouredLayout,
-    ) -> None:
-        self.evaluate, self.lower, self.upper, self.layout = evaluate, lower, upper, layout
-        self.every = np.ones(lower.size, dtype=bool)
-        self.rng = np.random.default_rng(0)
+    evaluate: Evaluate
+    layout: Layout
+    x: Array
+    value: Array
+    lower: Array
+    upper: Array
 
-    def direction(self, site: Site, length: np.ndarray) -> np.ndarray:
-        """A generic step of about this length, away from zero."""
-        return np.copysign(length * self.rng.uniform(0.5, 1.0, length.size), site.x)
+    def moved(self, step: Array) -> Array:
+        return within(self.x, step, self.lower, self.upper)
 
-    def moved(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
-        return within(x, step, self.lower, self.upper)
+    def complex_step(self, step: Array) -> Estimate:
+        every = np.ones(step.size, dtype=bool)
+        change = self.layout.changes(self.evaluate, self.x, self.value, self.x + 1j * step, every)
+        return Estimate(change.imag / self.layout.spread(step), None, step, every)
 
-    def merge(self, old: Estimate, new: Estimate, columns: np.ndarray) -> Estimate:
-        """`old`, with these columns from `new`."""
-        entries = self.layout.spread(columns)
-        masks = entries, entries, columns, columns, columns
-        return Estimate(*map(np.where, masks, new, old))
-
-    def complex_step(self, site: Site) -> Estimate:
-        x, step = site.x, COMPLEX_STEP * site.size
-        change = self.layout.changes(self.evaluate, x, site.value, x + 1j * step, self.every)
-        slope = change.imag / self.layout.spread(step)
-        return Estimate(slope, np.zeros(slope.shape), step, np.zeros(x.size), ~self.every)
-
-    def parabolas(self, site: Site, step: np.ndarray, columns: np.ndarray) -> Estimate:
-        """Difference the chosen columns to second order."""
-        return self.difference(site, step, self.every, columns)
-
-    def difference(
-        self, site: Site, step: np.ndarray, second: np.ndarray, columns: np.ndarray
-    ) -> Estimate:
+    def difference(self, step: Array, central: Array, columns: Array) -> Estimate:
         """Difference the chosen columns; a side that is not finite is closed like a bound."""
-        x, layout = site.x, self.layout
-        estimate, side = self._attempt(site, step, second, columns, self.lower, self.upper)
+        estimate, side = self._attempt(step, central & columns, columns)
         if side is None:
             return estimate
-        lower, upper = np.where(side < 0, x, self.lower), np.where(side > 0, x, self.upper)
-        again = (side != 0) & (lower < upper)
-        if again.any():
-            lower, upper = np.where(again, lower, self.lower), np.where(again, upper, self.upper)
-            retry = self._attempt(site, step, second, again, lower, upper)[0]
-            estimate = self.merge(estimate, retry, again)
-        good = layout.spread(layout.column_sums(~np.isfinite(estimate.slope)) == 0)
-        return estimate._replace(
-            slope=np.where(good, estimate.slope, np.nan), bend=np.where(good, estimate.bend, 0.0)
+        lower, upper = (
+            np.where(side < 0, self.x, self.lower),
+            np.where(side > 0, self.x, self.upper),
         )
+        if (again := (side != 0) & (lower < upper)).any():
+            lower, upper = np.where(again, lower, self.lower), np.where(again, upper, self.upper)
+            retry, _ = self._replace(lower=lower, upper=upper)._attempt(
+                step, central & again, again
+            )
+            estimate = self.merge(estimate, retry, again)
+        undefined = self.layout.spread(self.layout.column_sums(~np.isfinite(estimate.slope)) > 0)
+        return estimate._replace(slope=np.where(undefined, np.nan, estimate.slope))
+
+    def merge(self, old: Estimate, new: Estimate, columns: Array) -> Estimate:
+        """`old`, whose entries are overwritten, with these columns from `new`."""
+        entries, second = self.layout.spread(columns), old.second
+        np.copyto(old.slope, new.slope, where=entries)
+        if new.second is not None:
+            second = np.zeros_like(old.slope) if second is None else second
+            np.copyto(second, new.second, where=entries)
+        step, central = (np.where(columns, a, b) for a, b in zip(new[2:], old[2:], strict=True))
+        return Estimate(old.slope, second, step, central)
 
     def _attempt(
-        self,
-        site: Site,
-        step: np.ndarray,
-        second: np.ndarray,
-        columns: np.ndarray,
-        lower: np.ndarray,
-        upper: np.ndarray,
-    ) -> tuple[Estimate, np.ndarray | None]:
+        self, step: Array, central: Array, columns: Array
+    ) -> tuple[Estimate, Array | None]:
         """The estimate and, if any probe is not finite, the side on which each column failed."""
-        x, value, size, _ = site
-        layout, spread = self.layout, self.layout.spread
+        x, layout = self.x, self.layout
         outward = np.copysign(step, x)
-        near = within(x, outward, lower, upper)
-        both = second & columns
-        if curved := both.any():
+        near, second = self.moved(outward), None
+        if central.any():
             # A step longer than the variable stays on its side of zero, where logarithms end.
-            central = (x - step >= lower) & (x + step <= upper) & (step < size)
-            far = x - outward
-            if not central.all():
-                far = np.where(central, far, within(x, 2 * outward, lower, upper))
-                near = np.where(both & ~central, x + (far - x) / 2, near)
-            both &= (near != x) & (near != far)  # a box may hold only two numbers
-            near = np.where(near == x, far, near)
-            far_change = layout.changes(self.evaluate, x, value, far, both)
-        change = layout.changes(self.evaluate, x, value, near, columns)
-
-        a = near - x
-        taken = abs(a)
-        slope, bend, gain = change / spread(a), np.zeros(change.shape), 2**0.5 / taken
-        if curved:  # the parabola through the offsets 0, a and b
-            b = far - x
-            bend = np.where(spread(both), 2 * (far_change / spread(b) - slope) / spread(b - a), 0)
-            slope = slope - bend * spread(a / 2)
-            gain = np.where(both, np.where(central, 0.5**0.5, 6.5**0.5) / taken, gain)
-        estimate = Estimate(slope, bend, taken, gain, both)
-        if np.isfinite(slope).all():
-            return estimate, None
-        side = np.sign(a) * (layout.column_sums(~np.isfinite(change)) > 0)
-        if curved:
-            side = np.where(layout.column_sums(~np.isfinite(far_change)) > 0, np.sign(b), side)
-        return estimate, side
+            both = (x - step > self.lower) & (x + step < self.upper) & ((step < abs(x)) | (x == 0))
+            far = np.where(both, x - outward, self.moved(2 * outward))
+            half = x + (far - x) / 2
+            central = central & (both | ((half != x) & (half != far)))  # A box may be that narrow.
+            near = np.where(central & ~both, half, near)
+            second = layout.changes(self.evaluate, x, self.value, far, central)
+        slope, a = layout.changes(self.evaluate, x, self.value, near, columns), near - x
+        # A sum shows any entry that is not finite.
+        failed = np.sign(a) * ~np.isfinite(layout.column_sums(slope))
+        slope /= layout.spread(a)
+        if second is not None:  # The parabola through the offsets 0, a and b.
+            b = np.where(central, far - x, 2 * a)
+            failed = np.where(np.isfinite(layout.column_sums(second)), failed, np.sign(b))
+            second /= layout.spread(b)
+            second -= slope
+            second *= layout.spread(2 * central / (b - a))
+            slope -= second * layout.spread(a / 2)
+        return Estimate(slope, second, abs(a), central), failed if failed.any() else None
 
 
-def within(x: np.ndarray, step: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """`x + step`, turned round, and shortened if need be, where that would leave the bounds."""
+def within(x: Array, step: Array, lower: Array, upper: Array) -> Array:
+    """`x + step`, turned round, and shortened if need be, to stay short of the bounds."""
     wanted = x + step
-    ahead = np.minimum(np.maximum(wanted, lower), upper)
-    if (fits := ahead == wanted).all():
-        return ahead
-    behind = np.minimum(np.maximum(x - step, lower), upper)
-    return np.where(fits | (abs(ahead - x) >= abs(behind - x)), ahead, behind)
+    if (fits := (lower < wanted) & (wanted < upper)).all():
+        return wanted
+    roomier = np.where(upper - x >= x - lower, upper, lower)
+    halfway = x / 2 + roomier / 2
+    turned = x + np.copysign(step, roomier - x)
+    turned = np.where((lower < turned) & (turned < upper), turned, halfway)
+    return np.where(fits, wanted, np.where(turned == x, roomier, turned))
+
+
+def generic_step(rng: np.random.Generator, x: Array, length: Array) -> Array:
+    """A random step of about this length, away from zero."""
+    return np.copysign(length * rng.uniform(0.5, 1.0, length.size), x)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
@@ -16,8 +14,16 @@ from .covariance import Limits, Linearisation
 def active_mask(outcome: Outcome) -> Array:
     """-1 or 1 for each variable that is on its lower or upper bound."""
     variables = outcome.problem.variables
-    x = variables.expand(outcome.iterate.point.x)
+    x = variables.expand(_on_active_bounds(outcome))
     return np.where(x == variables.all_lower, -1, x == variables.all_upper)
+
+
+def _on_active_bounds(outcome: Outcome) -> Array:
+    """x, with each variable on the bound that holds it, even where the model is undefined there."""
+    problem, sides = outcome.problem, outcome.iterate.just_inside
+    return np.select(
+        [sides < 0, sides > 0], [problem.lower, problem.upper], outcome.iterate.point.x
+    )
 
 
 def linearise(outcome: Outcome, fit: Matrix, weights: Array) -> Linearisation:
@@ -29,12 +35,10 @@ def linearise(outcome: Outcome, fit: Matrix, weights: Array) -> Linearisation:
     )
     fit_error = np.zeros(n)
     if differences:
-        fit_error = Norms(_entry_errors(differences)).of_columns(weights)
+        fit_error = Norms(differences.errors()).of_columns(weights)
     errors = [
         sp.csr_array(
-            _entry_errors(c.function.differences)
-            if c.function.differences
-            else (s.stop - s.start, n)
+            c.function.differences.errors() if c.function.differences else (s.stop - s.start, n)
         )
         for c, s in zip(problem.constraints, problem.slices, strict=True)
     ]
@@ -47,19 +51,10 @@ def linearise(outcome: Outcome, fit: Matrix, weights: Array) -> Linearisation:
         size=variables.size,
         free=np.arange(n) if variables.free is None else variables.free,
         cost=float(point.cost),
-        bounds=Limits(point.x, problem.lower, problem.upper, bound_multipliers),
+        bounds=Limits(_on_active_bounds(outcome), problem.lower, problem.upper, bound_multipliers),
         rows=Limits(point.rows, problem.row_lower, problem.row_upper, y),
         fit=fit,
         constraints=point.jacobian,
         fit_error=fit_error,
         constraint_error=error,
     )
-
-
-def _entry_errors(differences: Any) -> Matrix:
-    errors = differences.entry_errors()
-    if not sp.issparse(errors):
-        return np.nan_to_num(errors, posinf=0.0)
-    errors = sp.csr_array(errors)
-    errors.data = np.nan_to_num(errors.data, posinf=0.0)
-    return errors

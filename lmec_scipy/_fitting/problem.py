@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from .._differences.differences import Accuracy
 from .._linalg.matrices import Array, Matrix
 from .._problem.problem import UserProblem
 from .._solver.standard_form import Point, Values
@@ -21,9 +22,6 @@ from .losses import Loss, Softened
 
 class FitProblem(UserProblem):
     """Plain least squares, within `max_nfev` evaluations."""
-
-    # SciPy's fits do, and their users count on the digits.
-    takes_last_step = True
 
     def __init__(self, *parts: Any, max_nfev: float, **named: Any) -> None:
         self._max_nfev = max_nfev
@@ -35,8 +33,8 @@ class FitProblem(UserProblem):
         function = self.objective.function
         return function.nfev - (function.differences.nfev if function.differences else 0)
 
-    def affordable(self, jacobians: int = 1) -> bool:
-        return self.nfev < self._max_nfev and super().affordable(jacobians)
+    def affordable(self, accuracy: Accuracy = Accuracy.FORWARD) -> bool:
+        return self.nfev < self._max_nfev and super().affordable(accuracy)
 
 
 @dataclass(slots=True)
@@ -45,7 +43,7 @@ class RobustValues(Values):
     softened: Softened
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, kw_only=True)
 class RobustPoint(Point):
     raw: Point
     softened: Softened
@@ -66,14 +64,10 @@ class RobustProblem(FitProblem):
         raw = super().evaluate(x)
         return self._robust_values(raw) if raw.cost < np.inf else raw
 
-    def differentiate(self, values: Values, typical: Array) -> Point | None:
+    def differentiate(self, values: Values, typical: Array, accuracy: Accuracy) -> Point | None:
         assert isinstance(values, RobustValues | RobustPoint)
-        raw = super().differentiate(values.raw, typical)
+        raw = super().differentiate(values.raw, typical, accuracy)
         return None if raw is None else self._robust_point(raw, values)
-
-    def refine(self, point: Point, typical: Array) -> bool:
-        assert isinstance(point, RobustPoint)
-        return super().refine(point.raw, typical)
 
     def gradient_error(self, point: Point, multipliers: Array) -> Array | float:
         return super().gradient_error(with_influence(point), multipliers)
@@ -102,6 +96,7 @@ class RobustProblem(FitProblem):
             gradient=raw.residual_jacobian.T @ softened.influence,
             residual_jacobian=scale_rows(raw.residual_jacobian, softened.slope),
             jacobian=raw.jacobian,
+            accuracy=raw.accuracy,
             raw=raw,
             softened=softened,
         )

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack, qr, svd
 
 from .matrices import EPS, Array, to_dense
-from .protocol import Derivatives, Scale
+from .protocol import Derivatives, Scale, check_time
 
 #: Variables plus constraints. At this size each copy of K takes 800 MB.
 MAX_SIZE = 10_000
@@ -50,7 +50,8 @@ class SymmetricFactors:
 class DenseBackend:
     inexact = reuses_factors = False
 
-    def __init__(self) -> None:
+    def __init__(self, deadline: float = np.inf) -> None:
+        self._deadline = deadline
         self._scale: Scale | None = None
 
     def load(self, derivatives: Derivatives, scale: Scale) -> None:
@@ -94,6 +95,7 @@ class DenseBackend:
         return multipliers.dot(self._jacobian)
 
     def factor(self, diagonal: Array, keep: Array | None = None, curved: bool = True) -> bool:
+        check_time(self._deadline)
         kept = self._kept = None if keep is None else keep.nonzero()[0]
         if kept is None:
             matrix, shift, variables = self._matrix.copy(), diagonal, self._n

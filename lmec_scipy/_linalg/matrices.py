@@ -53,21 +53,28 @@ class Norms:
     def __init__(self, matrix: Matrix) -> None:
         self._matrix = matrix
         self._squares: Matrix = None
-        if isinstance(matrix, np.ndarray):
-            self._squares = matrix * matrix
-        elif not isinstance(matrix, LinearOperator):
+        if not isinstance(matrix, np.ndarray | LinearOperator):
             parts = matrix.data**2, matrix.indices, matrix.indptr
             self._squares = sp.csr_array(parts, shape=matrix.shape)
 
     def of_rows(self, column_scale: Array) -> Array:
         if self._squares is None:
-            return _probed(self._matrix, column_scale)
+            return _row_norms(self._matrix, column_scale)
         return np.sqrt(self._squares.dot(column_scale * column_scale))
 
-    def of_columns(self, row_scale: Array) -> Array:
+    def of_columns(self, row_scale: Array | None = None) -> Array:
+        row_scale = np.ones(self._matrix.shape[0]) if row_scale is None else row_scale
         if self._squares is None:
-            return _probed(self._matrix.T, row_scale)
+            return _row_norms(self._matrix.T, row_scale)
         return np.sqrt(self._squares.T.dot(row_scale * row_scale))
+
+
+def _row_norms(matrix: Matrix, scale: Array) -> Array:
+    if not isinstance(matrix, np.ndarray):
+        return _probed(matrix, scale)
+    if matrix.size <= GROUP_SIZE:
+        return np.sqrt((matrix * matrix).dot(scale * scale))
+    return np.sqrt(np.einsum("ij,ij,j->i", matrix, matrix, scale * scale))  # It makes no copy.
 
 
 def _probed(operator: LinearOperator, scale: Array) -> Array:

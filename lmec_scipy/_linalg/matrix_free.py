@@ -8,13 +8,12 @@ MINRES on the augmented system as the projector.
 from __future__ import annotations
 
 from collections.abc import Callable
-from time import monotonic
 
 import numpy as np
 
 from .krylov import SHORT, Product, conjugate_gradients, minres
 from .matrices import Array, LowRank, Matrix, Norms, norm
-from .protocol import Derivatives, Scale, ScaledProducts
+from .protocol import Derivatives, Scale, ScaledProducts, check_time
 
 #: The paper's budget for one run of conjugate gradients, and its tolerances.
 CG_ITERATIONS = 1000
@@ -29,7 +28,10 @@ HOLD = 0.1
 class MatrixFreeBackend(ScaledProducts):
     reuses_factors = False
 
-    def __init__(self, preconditioner: Callable[[Array], Matrix] | None = None) -> None:
+    def __init__(
+        self, preconditioner: Callable[[Array], Matrix] | None = None, deadline: float = np.inf
+    ) -> None:
+        self._deadline = deadline
         self._make_preconditioner = preconditioner
         self.tangential_iterations = CG_ITERATIONS
 
@@ -43,8 +45,7 @@ class MatrixFreeBackend(ScaledProducts):
         self._projector: Product | None = None
 
     def factor(self, diagonal: Array, keep: Array | None = None, curved: bool = True) -> bool:
-        if monotonic() > self.deadline:
-            return False
+        check_time(self._deadline)
         self._diagonal, self._curved = diagonal, curved
         self._mask = np.ones(diagonal.size) if keep is None else keep.astype(float)
         primal = diagonal[: self._n] + (self._hessian_diagonal() if curved else 0.0)
@@ -58,6 +59,7 @@ class MatrixFreeBackend(ScaledProducts):
 
     def solve(self, rhs: Array, tolerance: float) -> Array:
         def multiply(v: Array) -> Array:
+            check_time(self._deadline)
             return self._mask * (self.multiply(v, self._curved) + self._diagonal * v)
 
         if not self.inexact:
@@ -78,6 +80,7 @@ class MatrixFreeBackend(ScaledProducts):
         n = self._n
 
         def multiply(v: Array) -> Array:
+            check_time(self._deadline)
             product = self.multiply(v, curved=False)
             product[:n] += v[:n]
             return product

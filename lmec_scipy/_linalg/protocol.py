@@ -13,11 +13,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from time import monotonic
 from typing import Protocol
 
 import numpy as np
 
 from .matrices import Array, Matrix
+
+
+class OutOfTime(Exception):
+    """One step can take many factorisations and products, so they look at the clock."""
+
+
+def check_time(deadline: float) -> None:
+    if monotonic() > deadline:
+        raise OutOfTime
 
 
 class Scale:
@@ -98,8 +108,6 @@ class ScaledProducts:
 
     derivatives: Derivatives
     scale: Scale
-    #: Past this reading of the monotonic clock, `factor` refuses: one step can take many solves.
-    deadline = np.inf
 
     def jacobian_times(self, step: Array) -> Array:
         return self.derivatives.jacobian @ (self.scale.variables * step) / self.scale.rows

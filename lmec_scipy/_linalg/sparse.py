@@ -7,7 +7,6 @@ learned curvature and factors left from an earlier point.
 
 from __future__ import annotations
 
-from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from .assembly import GaussNewtonParts, Part, Pattern, curvature_parts, rows_par
 from .factorization import factorization_for, fills_heavily
 from .krylov import gmres, refined_solution
 from .matrices import Array, Matrix, Norms, RowBlocks, largest, norm
-from .protocol import Derivatives, Scale, ScaledProducts
+from .protocol import Derivatives, Scale, ScaledProducts, check_time
 
 #: A pivot of this size costs the factors all but four of their digits.
 SMALLEST_PIVOT = 1e-12
@@ -32,7 +31,8 @@ REFINEMENTS = 30
 class SparseBackend(ScaledProducts):
     inexact = False
 
-    def __init__(self) -> None:
+    def __init__(self, deadline: float = np.inf) -> None:
+        self._deadline = deadline
         self._pattern: Pattern | None = None
         self._gauss_newton: GaussNewtonParts | None = None
         self._heavy: bool | None = None
@@ -92,8 +92,7 @@ class SparseBackend(ScaledProducts):
 
     def factor(self, diagonal: Array, keep: Array | None = None, curved: bool = True) -> bool:
         assert self._pattern is not None
-        if monotonic() > self.deadline:
-            return False
+        check_time(self._deadline)
         mask = np.ones(self._pattern.size, dtype=bool)
         if keep is not None:
             mask[: self._size] = keep

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._differences.differences import Differences
+from .._differences.differences import SCHEMES, Accuracy, Differences
 from .._linalg.matrices import EPS, Array, Matrix
 from .calls import Call, Stopped, VectorCall, checked_matrix
 from .variables import Variables
 
-SCHEMES = "2-point", "3-point", "cs"
 #: From this many variables on, looking for a pattern costs less than one dense Jacobian.
 DETECT_FROM = 200
 
@@ -95,28 +94,18 @@ class Function:
         self._calls += 1
         return self._values(x)
 
-    def jacobian(self, x: Array, values: Array, typical: Array) -> Matrix:
+    def jacobian(self, x: Array, values: Array, typical: Array, accuracy: Accuracy) -> Matrix:
         if self._jac is not None:
             return self._variables.free_columns(self.given_jacobian(x))
-        self.njev += 1
+        self.njev += accuracy is not Accuracy.KEPT
         if not (values.size and x.size):
             return np.empty((values.size, x.size))
         if self.differences is None:
             self.differences = self._differences(values.size)
-        return self._probing(self.differences.jacobian, x, values, typical)
-
-    def refine(self, x: Array, values: Array, typical: Array) -> bool:
-        """Make later differences more accurate, or return False."""
-        if self.differences is None:
-            return False
-        return self._probing(self.differences.refine, x, values, typical)
-
-    def _probing(self, task: Callable[..., Any], x: Array, values: Array, typical: Array) -> Any:
-        assert self.differences is not None
         if self._fence is not None:
             self._fence.centre, self._fence.refused = x, 0
         try:
-            outcome = task(x, values, typical)
+            outcome = self.differences.jacobian(x, values, typical, accuracy)
         except Stopped as stopped:
             raise stopped.args[0] from None
         if self._fence is not None:
@@ -172,14 +161,11 @@ class LinearFunction:
     def values(self, x: Array) -> Array:
         return self._matrix @ self._variables.expand(x)
 
-    def jacobian(self, x: Array, values: Array, typical: Array) -> Matrix:
+    def jacobian(self, x: Array, values: Array, typical: Array, accuracy: Accuracy) -> Matrix:
         return self._jacobian
 
     def given_jacobian(self, x: Array) -> Matrix:
         return self._matrix
-
-    def refine(self, x: Array, values: Array, typical: Array) -> bool:
-        return False
 
     def noise(self, values: Array) -> float:
         return 0.0

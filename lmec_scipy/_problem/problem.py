@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .._linalg.matrices import Array, Matrix
+from .._differences.differences import Accuracy, Differences
+from .._linalg.matrices import Array, Matrix, Norms
 from .._solver.standard_form import Point, Values
 from .calls import ProductCount
 from .constraints import Constraint
@@ -20,16 +20,10 @@ from .variables import Variables, limits_of
 
 #: How far, relative to its size, a start is moved off a bound on which it is undefined.
 NUDGE = 1e-2
-#: How far inside a bound a slope is taken that is infinite on it.
-JUST_INSIDE = 1e-8
-#: Jacobians' worth of evaluations that fitting the difference steps may take.
-REFINEMENT_COST = 12
 
 
 class UserProblem:
     """Implements `standard_form.Problem`. Building it evaluates and checks the `start`."""
-
-    takes_last_step = False
 
     def __init__(
         self,
@@ -53,7 +47,7 @@ class UserProblem:
         x = variables.start
         try:
             self.start = self._begin(x)
-        except _NotFinite as error:
+        except (_NotFinite, ArithmeticError) as error:
             # Logarithms and roots often end exactly on a bound.
             inside = self._moved_inside(x, NUDGE * first_sizes(x))
             try:
@@ -66,6 +60,9 @@ class UserProblem:
                 ) from None
 
     def _begin(self, x: Array) -> Point:
+        # As in SLSQP, the objective comes first, unless a row must say that it may be called.
+        wary = any(np.any(constraint.keep_feasible) for constraint in self.constraints)
+        output = None if wary else self.objective.function.values(x)
         blocks = [constraint.function.values(x) for constraint in self.constraints]
         self._lay_out_rows(blocks)
         for constraint, block in zip(self.constraints, blocks, strict=True):
@@ -79,7 +76,7 @@ class UserProblem:
             )
         if self.backend == "dense":
             check_dense_size(x.size + rows.size)
-        output = self.objective.function.values(x)
+        output = self.objective.function.values(x) if output is None else output
         if not output.size:
             raise ValueError("`fun` returned no values; it must return a number, or residuals.")
         if self.keep_feasible is not None:
@@ -90,7 +87,7 @@ class UserProblem:
         values = self._values(x, output, rows, violation)
         _require_finite(np.array(values.cost), "The value of `fun`")
 
-        jacobians = self._jacobians(values, first_sizes(x))
+        jacobians = self._jacobians(values, first_sizes(x), Accuracy.FORWARD)
         for (function, _), jacobian in zip(self._outputs(values), jacobians, strict=True):
             _require_finite(jacobian, f"The Jacobian of {function.name}")
         self._hessian_at: tuple[Array, Matrix] | None = None
@@ -98,7 +95,8 @@ class UserProblem:
             hessians = [self._objective_hessian(x)] if self.hessian_given else []
             self.backend = choose_backend(jacobians, hessians, rows.size)
         self._formats: dict[Any, Format] = {}
-        point = self._point(values, jacobians)
+        self._last_x = x
+        point = self._point(values, jacobians, Accuracy.FORWARD)
         if point is None:
             raise _NotFinite("A product with a Jacobian")
         return point
@@ -107,7 +105,7 @@ class UserProblem:
         total = sum(block.size for block in blocks)
         self.row_lower, self.row_upper = np.empty(total), np.empty(total)
         self.rows_to_learn, keep_feasible = np.zeros(total, dtype=bool), np.zeros(total, dtype=bool)
-        self._ones = np.ones(total)
+        self._ones, self.linear_rows = np.ones(total), np.zeros(total, dtype=bool)
         self.slices: list[slice] = []
         for constraint, block in zip(self.constraints, blocks, strict=True):
             first = self.slices[-1].stop if self.slices else 0
@@ -118,7 +116,7 @@ class UserProblem:
             if np.size(constraint.keep_feasible) not in (1, block.size):
                 raise ValueError(f"`keep_feasible` of {name} must have 1 or {block.size} entries.")
             keep_feasible[rows] = constraint.keep_feasible
-            linear = isinstance(constraint.function, LinearFunction)
+            self.linear_rows[rows] = linear = isinstance(constraint.function, LinearFunction)
             self.rows_to_learn[rows] = constraint.hess is None and not linear
         self.limits = (
             np.concatenate([self.lower, self.row_lower]),
@@ -131,13 +129,30 @@ class UserProblem:
         self.limited = bool(bounded or inequality.any())
 
     def evaluate(self, x: Array) -> Values:
-        blocks = [constraint.function.values(x) for constraint in self.constraints]
-        rows = blocks[0] if len(blocks) == 1 else np.concatenate([np.empty(0), *blocks])
-        violation = self._violation(rows)
-        outside = self.keep_feasible is not None and violation[self.keep_feasible].any()
-        if outside or not violation.dot(violation) < np.inf:
-            return Values(x, np.inf, None, rows, violation)
-        return self._values(x, self.objective.function.values(x), rows, violation)
+        self._last_x = x
+        try:
+            output = None if self.keep_feasible is not None else self.objective.function.values(x)
+            blocks = [constraint.function.values(x) for constraint in self.constraints]
+            rows = blocks[0] if len(blocks) == 1 else np.concatenate([np.empty(0), *blocks])
+            violation = self._violation(rows)
+            outside = self.keep_feasible is not None and violation[self.keep_feasible].any()
+            if outside or not violation.dot(violation) < np.inf:
+                return Values(x, np.inf, None, rows, violation)
+            output = self.objective.function.values(x) if output is None else output
+        except ArithmeticError:
+            if not self._on_a_bound(x):
+                raise
+            return Values(x, np.inf, None, np.nan * self._ones, np.nan * self._ones)
+        return self._values(x, output, rows, violation)
+
+    def leave_at(self, x: Array) -> None:
+        """Make x the point of the last call: a model with state gives its answers from there."""
+        if self._last_x is not x:
+            self.evaluate(x)
+
+    def _on_a_bound(self, x: Array) -> bool:
+        """SciPy's fitters stay strictly inside, so models divide by what is bounded at zero."""
+        return bool(((x == self.lower) | (x == self.upper)).any())
 
     def _inside(self, x: Array) -> bool:
         """Whether x is within the bounds and the inequalities that have `keep_feasible`."""
@@ -158,14 +173,15 @@ class UserProblem:
         cost = cost if abs(cost) < np.inf else np.inf
         return Values(x, cost, output if self.squares else None, rows, violation)
 
-    def differentiate(self, values: Values, typical: Array) -> Point | None:
-        point = self._point(values, self._jacobians(values, typical))
-        if point is None and not self.differenced:
-            # A root has a value on its bound but no slope: take the slope from just inside.
-            inside = self._moved_inside(values.x, JUST_INSIDE * typical)
-            if not np.array_equal(inside, values.x):
-                return self._point(values, self._jacobians(replace(values, x=inside), typical))
-        return point
+    def differentiate(self, values: Values, typical: Array, accuracy: Accuracy) -> Point | None:
+        if not self.objective.function.differenced:
+            self.leave_at(values.x)
+        try:
+            return self._point(values, self._jacobians(values, typical, accuracy), accuracy)
+        except ArithmeticError:
+            if not self._on_a_bound(values.x):
+                raise
+            return None
 
     def _moved_inside(self, x: Array, distance: Array) -> Array:
         distance = np.minimum(distance, NUDGE * (self.upper - self.lower))
@@ -179,11 +195,14 @@ class UserProblem:
             (c.function, values.rows[s]) for c, s in pairs
         ]
 
-    def _jacobians(self, values: Values, typical: Array) -> list[Matrix]:
+    def _jacobians(self, values: Values, typical: Array, accuracy: Accuracy) -> list[Matrix]:
         pairs = self._outputs(values)
-        return [self.products.watch(f.jacobian(values.x, output, typical)) for f, output in pairs]
+        return [
+            self.products.watch(f.jacobian(values.x, output, typical, accuracy))
+            for f, output in pairs
+        ]
 
-    def _point(self, values: Values, jacobians: list[Matrix]) -> Point | None:
+    def _point(self, values: Values, jacobians: list[Matrix], accuracy: Accuracy) -> Point | None:
         fit, jacobian = None, self._formatted("constraints", jacobians[1:])
         if values.residuals is None:
             first = jacobians[0]
@@ -198,7 +217,7 @@ class UserProblem:
         # A Hessian that the user gives is the whole of it, Gauss-Newton's part included.
         fit = None if self.hessian_given else fit
         parts = values.x, values.cost, values.residuals, values.rows, values.violation
-        return Point(*parts, gradient, fit, jacobian)
+        return Point(*parts, gradient, fit, jacobian, accuracy)
 
     def _formatted(self, key: Any, blocks: list[Matrix]) -> Matrix:
         if key not in self._formats:
@@ -228,16 +247,32 @@ class UserProblem:
     def _free_part(self, hessian: Matrix) -> Matrix:
         return self.variables.free_columns(self.variables.free_columns(hessian).T)
 
-    def refine(self, point: Point, typical: Array) -> bool:
-        if not (self.differenced and self.affordable(REFINEMENT_COST)):
-            return False
-        return any([f.refine(point.x, output, typical) for f, output in self._outputs(point)])
-
-    def gradient_error(self, point: Point, multipliers: Array) -> Array | float:
+    def _differenced(self, point: Point, multipliers: Array) -> list[tuple[Differences, Array]]:
+        """Each function's differences, with the weights of its values in the Lagrangian."""
         weights = [np.ones(1) if point.residuals is None else point.residuals]
         weights += [multipliers[rows] for rows in self.slices]
         pairs = zip(self._outputs(point), weights, strict=True)
-        return sum(f.differences.error(weight) for (f, _), weight in pairs if f.differences)
+        return [
+            (f.differences, weight) for (f, _), weight in pairs if f.differences and weight.any()
+        ]
+
+    def second_derivatives(self, point: Point, multipliers: Array) -> Array:
+        total = np.zeros(point.x.size)
+        if self.differenced:
+            for differences, weights in self._differenced(point, multipliers):
+                total += differences.second_derivatives(weights)
+        if self.hessian_given:
+            hessian = self._objective_hessian(point.x)
+            if isinstance(hessian, LinearOperator):
+                return total + Norms(hessian).of_columns()
+            total += hessian.diagonal()
+        return total
+
+    def gradient_error(self, point: Point, multipliers: Array) -> Array | float:
+        if not self.differenced:
+            return 0.0
+        pairs = self._differenced(point, multipliers)
+        return sum(Norms(each.errors()).of_columns(weights) for each, weights in pairs)
 
     def noise(self, values: Values) -> tuple[float, Array | float]:
         if not self.noisy:
@@ -249,12 +284,16 @@ class UserProblem:
             rows[place] = function.noise(block)
         return 4 * np.sqrt(cost.dot(cost)), 4 * rows
 
-    def affordable(self, jacobians: int = 1) -> bool:
+    def affordable(self, accuracy: Accuracy = Accuracy.FORWARD) -> bool:
         function = self.objective.function
         if self._maxfev == np.inf:
             return True
-        cost = function.differences.cost() if function.differences else 0
-        return function.nfev + 1 + jacobians * cost <= self._maxfev
+        cost = (
+            function.differences.cost(max(accuracy, Accuracy.CENTRAL))
+            if function.differences
+            else 0
+        )
+        return function.nfev + 1 + cost <= self._maxfev
 
 
 class _NotFinite(Exception):

@@ -136,6 +136,8 @@ class Acceptance:
     def _allowance(self, model: Model, step: Step) -> float:
         """How far the mean of the recent Lagrangians lies above the present one."""
         past = self._lagrangians
+        if not (self._literal or step.multipliers.any()):
+            return 0.0  # With no constraint to follow, a rise only undoes the last step.
         excess = sum(past) / model.scale.objective - len(past) * _lagrangian(model, step)
         allowance = max(excess / (1 + len(past)), 0.0)
         return allowance if self._literal else min(allowance, MOST_RISE * step.predicted_lagrangian)

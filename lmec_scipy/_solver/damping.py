@@ -1,4 +1,8 @@
-"""How γ follows the fate of the steps."""
+"""How γ follows the fate of the steps.
+
+After a good step the default multiplies γ by |1 − ρ|, for the gain ratio ρ. That is smooth, as
+Nielsen's (1999) rule is, but has no floor of 1/3: an exact model loses its damping in one step.
+"""
 
 from __future__ import annotations
 
@@ -11,26 +15,20 @@ PAPER_START, PAPER_SHRINK, PAPER_GROW, PAPER_LEAST = 1.0, 0.9, 2.0, 1e-16
 
 #: Undamped first steps leap into far basins. A scalar objective has no curvature yet but γ.
 START_RESIDUALS, START_SCALAR, START_NORMAL = 0.1, 1.0, 1e-2
-#: Floors on γ: the usual one, that of an ill-conditioned fit, and the normal step's.
-LEAST, DEEPEST, LEAST_NORMAL = 1e-15, 1e-28, 1e-25
-#: A gain of this share of the cost is not rounding.
-VISIBLE = 1e-9
-#: The share of the predicted decrease that makes a step poor, good, or within this of 1, exact.
-POOR, GOOD, EXACT = 0.2, 0.7, 0.02
-#: The factor on γ after a step that was fair, good or exact.
-FAIR_CUT, GOOD_CUT, EXACT_CUT = 0.5, 0.1, 0.01
-#: A prediction this close shows a quadratic problem, and cuts γ by as much.
-PERFECT = 1e-7
+#: Floors on γ: the rounding of a Hessian, that of its root squared, and the normal step's.
+LEAST, LEAST_RESIDUALS, LEAST_NORMAL = 1e-15, 1e-28, 1e-25
+#: Rows that cannot hold have multipliers ‖C‖ / γ. Beyond this, Jᵀy keeps too few digits.
+MOST_MULTIPLIER = 1e11
+#: The gain ratio below which a step is poor.
+POOR = 0.2
+#: The least factor on γ, and the most after a step that gained more than predicted.
+LEAST_CUT, GOOD_CUT = 1e-7, 0.1
 #: The share of its length that the step after a poor one aims at, and the least after a rejection.
 MILD_SHARE, SHORTEST_SHARE = 0.7, 0.2
 #: The factor on γ, and its least value, when the subproblem is not convex.
 INERTIA_GROWTH, LEAST_CORRECTION = 5.0, 1e-6
-#: Below this gradient the solution is near.
-NEAR = 1e-5
 #: When the normal step is this share of the whole, it alone is shortened.
 MOSTLY_NORMAL = 0.8
-#: The factor by which better derivatives lift the limit that rejections put on a step.
-REOPENED = 100.0
 #: The longest first step, and the growth of the longest after a good step, in scaled units.
 FIRST_LENGTH, LENGTH_GROWTH = 10.0, 4.0
 
@@ -55,9 +53,8 @@ class AdaptiveDamping:
     def reopened(self, damping: Damping) -> Damping:
         """The damping once the derivatives are better, since their errors may have raised it."""
         tangential = min(damping.tangential, self.start.tangential)
-        return Damping(
-            tangential, min(damping.normal, self.start.normal), REOPENED * damping.longest
-        )
+        longest = FIRST_LENGTH**2 * damping.longest
+        return Damping(tangential, min(damping.normal, self.start.normal), longest)
 
     def after(self, model: Model, step: Step, decision: Decision) -> Damping:
         damping, gain_ratio = step.damping, decision.gain_ratio
@@ -70,23 +67,24 @@ class AdaptiveDamping:
             shorter = shortened(model, step, MILD_SHARE)
             shorter.longest = step.length / MILD_SHARE
             return shorter
-        # The truer the model, the faster γ falls.
-        cut = FAIR_CUT if gain_ratio < GOOD else GOOD_CUT
-        if abs(gain_ratio - 1) < EXACT:
-            cut = PERFECT if abs(gain_ratio - 1) < PERFECT else EXACT_CUT
-        tangential, normal = cut * damping.tangential, cut * damping.normal
-        # In step with the errors, neither γ slows the last iterations or hides a gentle slope.
+        cut = max(1 - gain_ratio, min(gain_ratio - 1, GOOD_CUT), LEAST_CUT)
+        normal = cut * damping.normal
         if not step.composite:
+            # In step with the violation, it does not slow the last iterations.
             normal = min(normal, GOOD_CUT * decision.infeasibility)
-        if gain_ratio >= GOOD and step.slope < NEAR and model.point.residual_jacobian is not None:
-            tangential = min(tangential, step.slope**2)
-        longest = max(damping.longest, LENGTH_GROWTH * step.length)
-        # Below the usual floor lies rounding, unless the steps still gain something to be seen.
-        gain = step.predicted_lagrangian * model.scale.objective
-        deep = model.point.residual_jacobian is not None and gain > VISIBLE * model.point.cost
+        least = LEAST if model.point.residual_jacobian is None else LEAST_RESIDUALS
         return Damping(
-            max(tangential, DEEPEST if deep else LEAST), max(normal, LEAST_NORMAL), longest
+            max(cut * damping.tangential, least),
+            max(normal, LEAST_NORMAL, decision.infeasibility / MOST_MULTIPLIER),
+            max(damping.longest, LENGTH_GROWTH * step.length),
         )
+
+
+def rescaled(damping: Damping, before: float, after: float) -> Damping:
+    """A change of scale must not add damping. The figures are what γ = 1 cost the last step."""
+    if before >= after:
+        return damping
+    return Damping(damping.tangential * before / after, damping.normal, damping.longest)
 
 
 def shortened(model: Model, step: Step, share: float) -> Damping:
@@ -112,5 +110,5 @@ def inertia_corrected(damping: Damping) -> Damping:
     """The next damping to try when the subproblem is not convex."""
     gamma = damping.tangential
     # Below the usual floor the cause is rounding, and a leap would hide the gentle directions.
-    gamma = gamma / EXACT_CUT if gamma < LEAST else max(INERTIA_GROWTH * gamma, LEAST_CORRECTION)
+    gamma = gamma / GOOD_CUT**2 if gamma < LEAST else max(INERTIA_GROWTH * gamma, LEAST_CORRECTION)
     return Damping(gamma, damping.normal, damping.longest)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from .._linalg.dense import DenseBackend
-from .._linalg.matrices import Array
+from .._linalg.matrices import Array, norm
 from .._linalg.protocol import Backend
 from .._linalg.sparse import SparseBackend
 from .acceptance import Acceptance
@@ -15,11 +15,12 @@ from .curvature.rows import RowCurvature
 from .curvature.secants import DenseBFGS, DenseSR1, LimitedBFGS, LimitedSR1
 from .curvature.whole import Curvature, NoCurvature, WholeCurvature
 from .damping import AdaptiveDamping, PaperDamping
+from .model import Model, Step
 from .scaling import AutomaticScaling, UnitScaling
 from .standard_form import Point, Problem
 from .steps.default import DefaultSteps
 from .steps.paper import PaperSteps
-from .stopping import PaperStopping, ScaleFreeStopping, Tolerances
+from .verdict import Tolerances, Trouble, Verdict, judge, judge_as_published
 
 #: Up to this many variables, a full secant matrix costs a sparse factorisation little.
 FULL_SECANT = 300
@@ -33,12 +34,19 @@ class Method:
     scaling: UnitScaling | AutomaticScaling
     steps: PaperSteps | DefaultSteps
     damping: PaperDamping | AdaptiveDamping
-    stopping: PaperStopping | ScaleFreeStopping
+    tolerances: Tolerances
+    judge: Callable[[Model, Step, Tolerances, Point | None, Trouble], Verdict]
     #: These two have a memory, which a restart clears by making them anew.
     acceptance: Callable[[], Acceptance]
     curvature: Callable[[], Curvature]
     #: How often a stalled run may start afresh from where it stands.
     restarts: int
+    #: Whether the run does nothing that the paper does not.
+    published: bool = False
+
+    def optimality(self, step: Step) -> float:
+        """The size of the Lagrangian's gradient, for the history."""
+        return norm(step.reduced_gradient) if self.published else step.slope
 
 
 def paper_method(point: Point, backend: Backend, tolerances: Tolerances) -> Method:
@@ -47,10 +55,12 @@ def paper_method(point: Point, backend: Backend, tolerances: Tolerances) -> Meth
         scaling=UnitScaling(point),
         steps=PaperSteps(),
         damping=PaperDamping(),
-        stopping=PaperStopping(tolerances),
+        tolerances=tolerances,
+        judge=judge_as_published,
         acceptance=partial(Acceptance, literal=True),
         curvature=NoCurvature,
         restarts=0,
+        published=True,
     )
 
 
@@ -63,7 +73,8 @@ def default_method(
         scaling=AutomaticScaling(problem, point, x_scale),
         steps=DefaultSteps(),
         damping=AdaptiveDamping(has_curvature),
-        stopping=ScaleFreeStopping(tolerances),
+        tolerances=tolerances,
+        judge=judge,
         acceptance=partial(Acceptance, literal=False),
         curvature=partial(_curvature, problem, backend, convex=not has_curvature),
         restarts=3,

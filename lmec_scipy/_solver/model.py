@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._linalg.matrices import Array, Matrix, norm
 from .._linalg.protocol import Backend, Derivatives, Scale
-from .qp.active_set import Limits, Quadratic
+from .qp.quadratic import Limits, Quadratic
 from .standard_form import Point, Problem
 
 #: The δ of a row that is meant exactly. It keeps redundant rows from making the system singular.
@@ -85,7 +88,14 @@ class Model:
         scale: Scale,
         curvature: list[Matrix],
         backend: Backend,
+        typical: Array | None = None,
+        box: Array | None = None,
     ) -> None:
+        """`typical` is the size of each variable, and `box` the limits of the next point."""
+        self.typical = scale.variables if typical is None else typical
+        self._box: Any = box
+        if box is None and problem.limited:
+            self._box = problem.lower, problem.upper
         self.problem, self.point, self.scale, self.backend = problem, point, scale, backend
         self.n, self.least_delta = point.x.size, LEAST_DELTA
         self._curvature = curvature
@@ -95,15 +105,29 @@ class Model:
         self.violation = point.violation / scale.rows
         self.infeasibility = norm(self.violation)
         #: Limits on the stacked vector (s, J s); None if there are only equalities.
-        self.limits: Limits | None = None
-        if problem.limited:
-            here = np.concatenate([point.x, point.rows])
-            size = np.concatenate([scale.variables, scale.rows])
-            lower, upper = (problem.limits[0] - here) / size, (problem.limits[1] - here) / size
-            if problem.keep_feasible is not None:
-                lower[self.n :] += KEEP_FEASIBLE_MARGIN * problem.keep_feasible
-                upper[self.n :] -= KEEP_FEASIBLE_MARGIN * problem.keep_feasible
-            self.limits = lower, upper
+        self.limits = self.limits_within(self._box[0], self._box[1]) if problem.limited else None
+
+    def limits_within(self, lower: Array, upper: Array) -> Limits:
+        """The limits on (s, J s) that keep x within these bounds."""
+        problem, point = self.problem, self.point
+        here = np.concatenate([point.x, point.rows])
+        size = np.concatenate([self.scale.variables, self.scale.rows])
+        lower = (np.concatenate([lower, problem.row_lower]) - here) / size
+        upper = (np.concatenate([upper, problem.row_upper]) - here) / size
+        if problem.keep_feasible is not None:
+            lower[self.n :] += KEEP_FEASIBLE_MARGIN * problem.keep_feasible
+            upper[self.n :] -= KEEP_FEASIBLE_MARGIN * problem.keep_feasible
+        return lower, upper
+
+    @contextmanager
+    def gauss_newton(self) -> Iterator[bool]:
+        """Set the learned curvature aside for a while, and say whether there was any."""
+        curvature = self._curvature
+        dropped = self.drop_curvature()
+        yield dropped
+        if dropped:
+            self._curvature = curvature
+            self._load(curvature)
 
     def _load(self, curvature: list[Matrix]) -> None:
         point = self.point
@@ -124,7 +148,7 @@ class Model:
         x = self.point.x + self.scale.variables * move
         if self.limits is None:
             return x
-        lower, upper = self.problem.lower, self.problem.upper
+        lower, upper = self._box
         x = np.minimum(np.maximum(x, lower), upper)
         np.copyto(x, lower, where=move <= self.limits[0][: self.n])
         np.copyto(x, upper, where=move >= self.limits[1][: self.n])

@@ -6,62 +6,67 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.matrices import EPS, Array
+from .._linalg.matrices import ROUNDINGS, Array, largest, norm
+from .failure import violation_is_flat
 from .model import Damping, Model, Step
 from .standard_form import Point
-from .stopping import STALLED_OPTIMALITY, violation_is_flat
+from .verdict import DEFAULT_TOLERANCE
 
-#: Iterations without progress that make a stall: in general, near a solution, and there when
-#: the cost can no longer show what a step promises.
-PATIENCE, PATIENCE_NEAR, PATIENCE_IN_NOISE = 15, 8, 3
+#: Iterations without progress that make a stall, as in IPOPT; and when the cost could not even show
+#: what the step predicts.
+PATIENCE, PATIENCE_IN_NOISE = 15, 3
 #: A rejected step this short leaves nothing to try.
 SHORTEST = 1e-13
-#: The relative falls of the cost, the violation and the optimality that count as progress.
-COST_FALL, VIOLATION_FALL, OPTIMALITY_FALL = 1e3 * EPS, 0.1, 0.3
-#: The fall of the violation that counts while nothing else is sought.
+#: The relative falls of the violation and of the optimality that count as progress...
+VIOLATION_FALL, OPTIMALITY_FALL = 0.1, 0.3
+#: ...and that of the violation while nothing else is sought.
 RESTORING_FALL = 1e-4
-#: Beyond this violation, a lower cost is no progress.
-FAR_FROM_FEASIBLE = 0.1
-#: Points this close to feasible, in scaled units, compete on cost.
-NEARLY_FEASIBLE = 1e-6
+#: Below the first violation, in scaled units, points compete on cost. Beyond the second, never.
+NEARLY_FEASIBLE, FAR_FROM_FEASIBLE = 1e-6, 0.1
 
 
 @dataclass(slots=True)
 class Iterate:
-    """Where a run stands, in the user's units. `optimality` is the stopping test's measure."""
+    """Where a run stands, in the user's units. `optimality` is in the scaled ones."""
 
     number: int
     point: Point
     multipliers: Array
     damping: Damping
     optimality: float
+    #: At a solution, -1 or 1 for a variable that is held by a bound on which it may not land.
+    just_inside: Array | float = 0.0
 
 
 class Progress:
-    def __init__(self) -> None:
+    """`published` steps are short, so any fall of the cost that shows is progress."""
+
+    def __init__(self, published: bool) -> None:
+        self._patience_in_noise = PATIENCE if published else PATIENCE_IN_NOISE
+        self._fall = ROUNDINGS if published else DEFAULT_TOLERANCE
         self._cost = self._error = np.inf
         self._violation: Array | None = None
         self._point: Point | None = None
         self._idle = 0
 
-    def stalled(self, model: Model, step: Step, optimality: float) -> bool:
+    def stalled(self, model: Model, step: Step) -> bool:
         """Take note of a pass of the loop, and say if progress has ended."""
-        point = model.point
+        point, infeasibility = model.point, model.infeasibility
         if point is self._point:
-            return step.length <= SHORTEST
-        self._point = point
-        error, infeasibility = max(optimality, model.infeasibility), model.infeasibility
-        least = np.inf if self._violation is None else model.size_of(self._violation)
-        fall = RESTORING_FALL if step.restoring else VIOLATION_FALL
-        closer = infeasibility < (1 - fall) * least and least > NEARLY_FEASIBLE
-        sharper = error < (1 - OPTIMALITY_FALL) * self._error
-        cost = point.cost
+            return largest(step.move * model.scale.variables / model.typical) <= SHORTEST
+        self._point, error, cost = point, max(step.slope, infeasibility), point.cost
+        closer = self._violation is None
         if infeasibility > NEARLY_FEASIBLE:
             cost += model.scale.objective * model.multipliers.dot(model.violation)
-        cheaper = cost < self._cost - COST_FALL * abs(cost) and not step.restoring
+            fall = RESTORING_FALL if step.restoring else VIOLATION_FALL
+            closer = self._violation is None or infeasibility < (1 - fall) * model.size_of(
+                self._violation
+            )
+        sharper = error < (1 - OPTIMALITY_FALL) * self._error
+        cheaper = cost < self._cost - self._fall * abs(cost) and not step.restoring
         if cheaper and infeasibility > NEARLY_FEASIBLE and step.composite:
             cheaper = infeasibility < FAR_FROM_FEASIBLE and not violation_is_flat(model)
-        if closer:
+        if closer or infeasibility <= NEARLY_FEASIBLE:
             self._violation = point.violation
         if sharper:
             self._error = error
@@ -69,25 +74,26 @@ class Progress:
             self._cost, self._idle = cost, 0
             return False
         self._idle += 1
-        if error >= STALLED_OPTIMALITY:
-            return self._idle >= PATIENCE
-        visible = step.predicted_lagrangian * model.scale.objective > COST_FALL * abs(cost)
-        return self._idle >= (PATIENCE_NEAR if visible else PATIENCE_IN_NOISE)
+        visible = abs(step.predicted_lagrangian) * model.scale.objective > ROUNDINGS * abs(cost)
+        in_noise = not visible and infeasibility <= NEARLY_FEASIBLE
+        return self._idle >= (self._patience_in_noise if in_noise else PATIENCE)
 
 
 class Best:
     """The feasible iterate of least cost, or while there is none, the least infeasible."""
 
     def __init__(self, first: Iterate, tolerance: float) -> None:
-        self.iterate, self._tolerance, self._feasible = first, tolerance, False
+        self.iterate, self._tolerance, self._feasible = first, max(tolerance, ROUNDINGS), False
 
     def offer(self, iterate: Iterate, model: Model) -> None:
-        holder, feasible = self.iterate.point, model.infeasibility <= self._tolerance
-        if iterate.point is holder:
+        holder, point = self.iterate.point, iterate.point
+        violation = point.violation / model.scale.rows
+        feasible = largest(violation) <= self._tolerance
+        if point is holder:
             better = True
         elif feasible:
-            better = not self._feasible or iterate.point.cost <= holder.cost
+            better = not self._feasible or point.cost <= holder.cost
         else:
-            better = not self._feasible and model.infeasibility <= model.size_of(holder.violation)
+            better = not self._feasible and norm(violation) <= model.size_of(holder.violation)
         if better:
             self.iterate, self._feasible = iterate, feasible

@@ -11,6 +11,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol
 
+from .._differences.differences import Accuracy
 from .._linalg.matrices import Array, Matrix
 
 
@@ -32,6 +33,8 @@ class Point(Values):
     gradient: Array
     residual_jacobian: Matrix | None
     jacobian: Matrix
+    #: That of the derivatives which are differences.
+    accuracy: Accuracy = Accuracy.FORWARD
 
 
 class Problem(Protocol):
@@ -47,24 +50,23 @@ class Problem(Protocol):
     keep_feasible: Array | None
     #: A mask of the rows whose curvature is neither given nor known to be zero.
     rows_to_learn: Array
+    linear_rows: Array
     #: Whether the objective's Hessian is given, and whether any derivative is a difference.
     hessian_given: bool
     differenced: bool
     #: Whether `noise` may be more than zero.
     noisy: bool
-    #: Whether to take the step from a solution too, for the digits that it adds.
-    takes_last_step: bool
 
     def evaluate(self, x: Array) -> Values: ...
 
-    def differentiate(self, values: Values, typical: Array) -> Point | None:
+    def differentiate(self, values: Values, typical: Array, accuracy: Accuracy) -> Point | None:
         """None if a derivative is not finite. `typical` holds the size of each variable."""
 
     def hessians(self, point: Point, multipliers: Array) -> list[Matrix]:
         """The terms of the Lagrangian's Hessian that the user gives."""
 
-    def refine(self, point: Point, typical: Array) -> bool:
-        """Make differences more accurate from now on, if that is still possible."""
+    def second_derivatives(self, point: Point, multipliers: Array) -> Array:
+        """The diagonal of the Lagrangian's Hessian, where it is given or differences show it."""
 
     def gradient_error(self, point: Point, multipliers: Array) -> Array | float:
         """The error that differencing leaves in the Lagrangian's gradient."""
@@ -72,5 +74,5 @@ class Problem(Protocol):
     def noise(self, values: Values) -> tuple[float, Array | float]:
         """The noise in the cost and in each row, beyond float64's rounding."""
 
-    def affordable(self) -> bool:
+    def affordable(self, accuracy: Accuracy = Accuracy.FORWARD) -> bool:
         """Whether the budget of evaluations covers another iteration."""

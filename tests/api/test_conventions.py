@@ -111,7 +111,9 @@ class TestArguments:
             jac = (lambda x: x - TARGET) if form == "scalar" else (lambda x: np.eye(2))
             circle = eq(wrap(CIRCLE["fun"]), jac=wrap(lambda x: 2 * x) if exact else None)
             fun, jac = wrap(distance_to(TARGET, form)), wrap(jac) if exact else None
-            return solve(fun, START, backend, jac=jac, constraints=circle, callback=wrap(np.sum))
+            return solve(
+                fun, START, backend, jac=jac, constraints=circle, callback=wrap(lambda x: x.sum())
+            )
 
         assert_solved(run(careless), NEAREST)
         assert_array_equal(run(careless).x, run(lambda function: function).x)
@@ -250,7 +252,7 @@ class TestOptions:
         assert summary.startswith(result.message)
         project(options={"verbose": 2})
         table = capsys.readouterr().out.removesuffix(summary).splitlines()
-        assert [int(line.split()[0]) for line in table[1:]] == list(range(result.nit + 1))
+        assert [int(line.split()[0]) for line in table[1:-1]] == list(range(result.nit + 1))
 
     @pytest.mark.parametrize("workers", ["threads", 2])
     def test_workers_change_nothing_but_the_place(self, workers):

@@ -51,7 +51,7 @@ def test_the_table_ends_with_the_figures_of_the_summary_and_the_result(capsys):
 def test_the_table_of_a_fit_counts_as_its_result_does(capsys):
     result = least_squares(banana, [-1.2, 1], verbose=2)
     (first, *_, last), summary = table_and_summary(capsys)
-    assert int(first[1]) == 1 and result.history["nfev"][-1] <= result.nfev
+    assert int(first[1]) == 1 < result.history["nfev"][0]  # The history counts differences too.
     assert (int(last[1]), last[4]) == (result.nfev, f"{result.optimality:.2e}")
     assert f"optimality {result.optimality:.2e}" in summary
     assert f" {result.nfev} evaluations" in summary

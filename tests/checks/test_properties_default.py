@@ -19,11 +19,14 @@ from lmec_scipy._problem.problem import UserProblem
 from lmec_scipy._problem.variables import Variables
 from lmec_scipy._solver.method import default_method
 from lmec_scipy._solver.model import Model
-from lmec_scipy._solver.qp.active_set import SLACK, Quadratic, solve_quadratic
+from lmec_scipy._solver.qp.quadratic import Quadratic
+from lmec_scipy._solver.qp.solve import solve_quadratic
 from lmec_scipy._solver.steps import default as steps
 from lmec_scipy._solver.steps.subproblems import normal_step
-from lmec_scipy._solver.stopping import Tolerances
+from lmec_scipy._solver.verdict import Tolerances
 
+#: The error allowed to each unknown of a subproblem.
+SLACK = 1e-9
 FORMATS = {"dense": np.asarray, "sparse": sp.csr_array, "matrix-free": aslinearoperator}
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from lmec_scipy._differences.colouring import colour_columns
-from lmec_scipy._differences.differences import Differences
+from lmec_scipy._differences.differences import Accuracy, Differences
 
 
 def scattered(n, per_row, shared=0):
@@ -69,7 +69,7 @@ def test_a_pattern_is_found_in_few_evaluations_within_the_bounds(n, per_row, sha
     assert differences.nfev < min(600, 2 * n)
     x, before = np.linspace(0.1, 0.9, n), differences.nfev
     assert abs(jacobian(differences, fun, x) - matrix.multiply(2 * x)).max() < 1e-4
-    assert differences.nfev - before == differences.cost()
+    assert differences.nfev - before <= differences.cost(Accuracy.CENTRAL)
 
 
 @pytest.mark.parametrize("scheme", [None, "3-point", "cs"])
@@ -112,9 +112,8 @@ def test_a_constant_function_has_an_empty_pattern():
 
     differences, x = unbounded(fun, 500, detect=True), np.ones(500)
     assert jacobian(differences, fun, x).nnz == 0
-    while differences.refine(x, fun(x), x):
-        assert jacobian(differences, fun, x).nnz == 0
-    assert not differences.error(np.ones(20)).any()
+    assert differences.jacobian(x, fun(x), x, Accuracy.REFINED).nnz == 0
+    assert not differences.errors().nnz
 
 
 def test_steps_shrink_by_colours():

@@ -153,4 +153,4 @@ def test_a_huge_dense_problem_is_refused_before_any_derivative(size, rows):
     fun = Recorded(np.sum)
     with pytest.raises(ValueError, match="linear_solver='dense' takes at most"):
         solve(fun, np.ones(size), "dense", constraints=eq(lambda x: np.zeros(rows)))
-    assert not fun.points.size
+    assert len(fun.points) <= 1

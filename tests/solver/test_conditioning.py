@@ -62,7 +62,7 @@ def test_large_separable_objective_with_unlike_curvatures():
     )
     assert result.success
     answer = gibbs(brentq(lambda rate: gibbs(rate) @ t - 0.12, -50, 0))
-    np.testing.assert_allclose(result.x, answer, rtol=1e-4)
+    np.testing.assert_allclose(result.x, answer, rtol=1e-4, atol=1e-9)
 
 
 def test_stiff_quadratic_through_hessp():

@@ -95,14 +95,16 @@ def test_a_distant_minimum_is_not_unbounded(backend):
 
 @each_backend
 class TestWrongDerivatives:
-    @pytest.mark.parametrize(
-        "wrong", [lambda x: [6, 8] - x, lambda x: x - [9, -3]], ids=["sign", "offset"]
-    )
-    def test_gradient(self, wrong, backend):
+    def test_a_gradient_that_points_uphill(self, backend):
         fun = distance_to([6, 8])
-        result = solve(fun, [1.0, 2.0], backend, jac=wrong)
+        result = solve(fun, [1.0, 2.0], backend, jac=lambda x: [6, 8] - x)
         assert_ended(result, Status.STALLED, "check_derivatives")
         assert result.fun <= fun(np.array([1.0, 2.0]))
+
+    def test_values_overrule_the_gradient_of_another_function(self, backend):
+        result = solve(distance_to([6, 8]), [1.0, 2.0], backend, jac=lambda x: x - [9, -3])
+        assert_solved(result, [6, 8], 1e-3)
+        assert "cannot vouch" in result.message
 
     def test_residual_jacobian(self, backend):
         result = solve(lambda x: x - [6, 8], [1.0, 2.0], backend, jac=lambda x: -np.eye(2))

@@ -11,6 +11,7 @@ from collections import deque
 from typing import Protocol, TypeAlias
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..._linalg.matrices import Array, LowRank, Matrix, norm
 
@@ -24,6 +25,13 @@ PARALLEL = 0.95
 SEPARABLE = 0.5
 #: One step shrinks a BFGS matrix by at most this factor.
 MOST_SHRINK = 0.5
+#: The first matrix is this share of the curvature that the first step met: that step runs down the
+#: gradient, and so sees the stiffest directions.
+FIRST_SHARE = 0.1
+#: Beyond this cosine of the step and the miss, a rank-one update is safe enough to replace BFGS.
+SAFE_ANGLE = 0.01
+#: A matrix that predicts a change this many times too large is stale, and shrinks to that.
+STALE = 10.0
 #: Among more variables than this one direction says less of the rest, and it shrinks less.
 FEW = 20
 #: Over a shorter step the weights of S have settled, and a miss says nothing of its overall size.
@@ -88,15 +96,23 @@ class DenseBFGS:
             first = _mean_curvature(s, q, size)
             if not first:
                 return
-            self._matrix = np.diag(first / size**2)
+            self._matrix = np.diag(FIRST_SHARE * first / size**2)
         product = self._matrix.dot(s)
         expected, seen = s.dot(product), s.dot(q)
         if not expected > 0:
             self._matrix = None
             return
+        miss, along = q - product, seen - expected
+        if seen > 0 and abs(along) > SAFE_ANGLE * norm(s / size) * norm(miss * size):
+            # The rank-one update learns faster, where it leaves the matrix positive definite.
+            updated = self._matrix + miss[:, None] * (miss / along)
+            if along > 0 or not lapack.dpotrf(updated)[1]:
+                self._matrix = updated
+                return
         if seen < expected:
             # BFGS is slow to unlearn curvature that is too large.
             shrink = max(max(seen, 0.0) / expected, MOST_SHRINK) ** min(1.0, FEW / s.size)
+            shrink = min(shrink, max(STALE * norm(q * size) / norm(product * size), STALE**-3))
             self._matrix *= shrink
             product, expected = shrink * product, shrink * expected
         q = _damped(q, product, seen, expected)

@@ -7,14 +7,10 @@ row's δ, so each iteration is one system of the usual pattern.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ..._linalg.matrices import Array, largest
-
-if TYPE_CHECKING:
-    from .active_set import Quadratic
+from .quadratic import Quadratic
 
 ITERATIONS = 60
 #: The share of the way to a boundary that a step may go.

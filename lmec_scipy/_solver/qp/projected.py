@@ -7,21 +7,16 @@ the projection of that direction. Each round lowers the model, so a few are enou
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from ..._linalg.matrices import Array
-
-if TYPE_CHECKING:
-    from .active_set import Quadratic
+from .quadratic import Quadratic, Solution
 
 ROUNDS, HALVINGS = 5, 30
 #: The share of the linear decrease that a round must achieve.
 SUFFICIENT = 0.01
 
 
-def projected_newton(quadratic: Quadratic) -> tuple[Array, Array] | None:
+def projected_newton(quadratic: Quadratic) -> Solution | None:
     """s, and the side on which each bound holds; None if the subproblem is not convex."""
     assert quadratic.limits is not None
     backend, (lower, upper) = quadratic.backend, quadratic.limits
@@ -42,4 +37,4 @@ def projected_newton(quadratic: Quadratic) -> tuple[Array, Array] | None:
                 break
         if np.array_equal(aim, step):
             break
-    return step, 1.0 * (step >= upper) - (step <= lower)
+    return Solution(step, 1.0 * (step >= upper) - (step <= lower))

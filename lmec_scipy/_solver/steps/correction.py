@@ -12,40 +12,36 @@ import numpy as np
 
 from ..._linalg.matrices import ROUNDINGS, Array, largest, norm
 from ..model import Model, Step
-from ..qp.active_set import solve_quadratic
+from ..qp.solve import solve_quadratic
 from ..standard_form import Values
 
 #: A correction longer than this share of the step shows that neither is small.
 LONGEST_CORRECTION = 0.5
 #: The share of its error by which a correction aims inside a `keep_feasible` inequality.
 KEEP_FEASIBLE_OVERSHOOT = 0.1
-#: The share of the way to a bound that a step goes, where a function is undefined on it.
-FRACTION_TO_BOUNDARY = 0.95
 
 
-def corrected_move(model: Model, step: Step, trial: Values) -> Array | None:
-    """None if there is no correction worth trying, as for the paper's steps."""
+def corrected_move(model: Model, step: Step, trial: Values, violated: bool) -> Array | None:
+    """None if it is not worth trying. `violated` says that the trial failed on its violation."""
     quadratic, n = step.quadratic, model.n
     if quadratic is None:
         return None
     error = _model_error(model, step, trial)
-    if error is not None:
-        quadratic = replace(quadratic, linear=quadratic.linear + error)
-    elif trial.cost == np.inf and quadratic.limits and _reaches_a_bound(model, step):
-        fraction = np.where(np.arange(quadratic.linear.size) < n, FRACTION_TO_BOUNDARY, 1.0)
-        lower, upper = quadratic.limits
-        quadratic = replace(quadratic, limits=(fraction * lower, fraction * upper))
-    else:
+    if error is None:
         return None
+    quadratic = replace(quadratic, linear=quadratic.linear + error)
     found = solve_quadratic(quadratic, np.concatenate([step.move, step.multipliers]), step.sides)
     if found is None:
         return None
     move = found[0][:n]
-    return move if 0 < norm(move - step.move) <= LONGEST_CORRECTION * norm(step.move) else None
-
-
-def _reaches_a_bound(model: Model, step: Step) -> bool:
-    return step.sides is not None and bool((step.sides[: model.n] * step.move).any())
+    if not 0 < norm(move - step.move) <= LONGEST_CORRECTION * norm(step.move):
+        return None
+    if violated or trial.residuals is None or model.point.residual_jacobian is None:
+        return move
+    # The residuals' own model must expect the correction to win back what the trial lost.
+    point, change = model.point, (move - step.move) * model.scale.variables
+    expected = 0.5 * norm(trial.residuals + model.point.residual_jacobian @ change) ** 2
+    return move if expected < point.cost or step.multipliers.any() else None
 
 
 def _model_error(model: Model, step: Step, trial: Values) -> Array | None:

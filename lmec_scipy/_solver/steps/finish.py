@@ -1,12 +1,11 @@
-"""The last touch to a solution: put every inequality on its feasible side."""
+"""The last touches to a solution: one more step, and every inequality on its feasible side."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
-from ..model import LEAST_DELTA, Model
+from ..._linalg.matrices import ROUNDINGS
+from ..model import LEAST_DELTA, Model, Step
 from ..standard_form import Values
 from .subproblems import ACCURATE, normal_step
 
@@ -14,7 +13,16 @@ from .subproblems import ACCURATE, normal_step
 MARGINS = 1e-14, 1e-12, 1e-10, 1e-8
 
 
-def inside_inequalities(model: Model, feasible: Callable[[Model, Values], bool]) -> Values | None:
+def last_step(model: Model, step: Step) -> Values | None:
+    """The end of the step from a solution, for the digits that it adds; None if it is worse."""
+    point, last = model.point, model.problem.evaluate(model.destination(step.move))
+    multipliers = model.in_user_units(step.multipliers)
+    rise = last.cost - point.cost + multipliers.dot(last.violation - point.violation)
+    noise = ROUNDINGS * abs(point.cost) + model.problem.noise(point)[0]
+    return last if rise <= noise else None
+
+
+def inside_inequalities(model: Model) -> Values | None:
     """A point next to the model's that breaks no inequality; None if none is needed or found."""
     problem, n = model.problem, model.n
     if model.limits is None:
@@ -36,5 +44,5 @@ def inside_inequalities(model: Model, feasible: Callable[[Model, Values], bool])
         x = model.destination(move)
         values = problem.evaluate(x)
         if values.cost < np.inf and not values.violation[inequality].any():
-            return values if feasible(model, values) else None
+            return values
     return None

@@ -6,10 +6,11 @@ import numpy as np
 
 from ..._linalg.matrices import Array, largest, norm
 from ..model import LEAST_DELTA, Damping, Model, Step
-from ..qp.active_set import Limits, Quadratic, solve_quadratic
+from ..qp.quadratic import Limits, Quadratic
+from ..qp.solve import solve_quadratic
 
-#: The factor on δ for a second look at a stalled point.
-SMALLER_DELTA = 1e-5
+#: The γ of an undamped step: the rounding of J_FᵀJ_F, or its square where a QR factor stands in.
+UNDAMPED, UNDAMPED_ROOT = 1e-15, 1e-28
 #: The relative residual of an iterative solve that a verdict rests on.
 ACCURATE = 1e-8
 #: A step with ‖J s‖² below this share of ‖s‖² runs along the constraints.
@@ -49,25 +50,13 @@ def model_step(
     return step if step.length < np.inf else None
 
 
-def projected_gradient(model: Model) -> Step | None:
-    """The steepest step that keeps the linearised rows and bounds, with the best multipliers."""
-    n, limits = model.n, model.limits
-    if limits is not None:
-        equality = limits[0] == limits[1]
-        lower, upper = np.minimum(limits[0], 0.0), np.maximum(limits[1], 0.0)
-        limits = np.where(equality, 0.0, lower), np.where(equality, 0.0, upper)
-    start = np.concatenate([np.zeros(n), model.multipliers])
-    steps = []
-    # Nearly dependent rows need the smaller δ; redundant ones cannot bear it.
-    for delta in SMALLER_DELTA * LEAST_DELTA, LEAST_DELTA:
-        diagonal = _diagonal(model, 1.0, delta)
-        linear = np.concatenate([model.gradient, delta * model.multipliers])
-        quadratic = Quadratic(model.backend, n, linear, diagonal, limits, False, ACCURATE)
-        if found := solve_quadratic(quadratic, start, None):
-            steps.append(assess(model, Damping(1.0, delta), *found))
-    return min(
-        (step for step in steps if step.slope < np.inf), key=lambda step: step.slope, default=None
-    )
+def undamped_step(model: Model, step: Step) -> Step | None:
+    """The step without damping, all the way to the bounds; Gauss-Newton's for a sum of squares."""
+    problem, by_root = model.problem, isinstance(model.point.residual_jacobian, np.ndarray)
+    damping = Damping(UNDAMPED_ROOT if by_root else UNDAMPED, model.least_delta)
+    target = model.limits_within(problem.lower, problem.upper) if model.limits else -model.violation
+    with model.gauss_newton():
+        return model_step(model, damping, model.least_delta, target, step.sides, ACCURATE)
 
 
 def normal_step(

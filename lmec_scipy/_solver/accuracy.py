@@ -1,0 +1,75 @@
+"""How accurate the differences should be, and how many digits of x are still to come.
+
+With r the ratio of a step's length to the last one's, the error that it leaves is about r times
+that length. Lengths are in units of each variable's typical size.
+"""
+
+from __future__ import annotations
+
+from .._differences.differences import Accuracy
+from .._linalg.matrices import EPS, Array, largest
+from .model import Model, Step
+from .standard_form import Values
+from .verdict import DEFAULT_TOLERANCE, ERRORS, Tolerances
+
+#: Steps that shrink by less than this factor add digits slowly. A solution is followed for this
+#: many, or for one if each costs a set of differences.
+SLOW, SLOW_STEPS = 0.5, 20
+#: Over a shorter step, the change of a derivative is its own error: by how it was differenced.
+SHORTEST_SECANT = {
+    Accuracy.KEPT: float("inf"),
+    Accuracy.FORWARD: 1e-6,
+    Accuracy.CENTRAL: 1e-8,
+    Accuracy.REFINED: 1e-8,
+}
+#: The same for a derivative that is given.
+SHORTEST_EXACT_SECANT = 1e-13
+
+
+class Convergence:
+    def __init__(self, tolerances: Tolerances, differenced: bool) -> None:
+        self._ftol = tolerances.ftol
+        #: The error of x to aim at. Where digits are dear or not wanted, fewer will do.
+        self.enough = max(tolerances.xtol, tolerances.ftol, EPS)
+        if differenced or self.enough > DEFAULT_TOLERANCE:
+            self.enough **= 0.75
+        self._length, self._slow_steps = 0.0, 0
+
+    def moved(self, length: float) -> None:
+        self._length = length
+
+    def gains_digits(self, model: Model, step: Step) -> bool:
+        """Whether to go on from a solution, because its step would leave too large an error."""
+        length, rate = self._measure(model, step)
+        self._slow_steps += rate > SLOW
+        most = 1 if model.problem.differenced else SLOW_STEPS
+        return length * rate > self.enough and (rate <= SLOW or self._slow_steps <= most)
+
+    def accuracy_after(self, model: Model, step: Step, trial: Values) -> Accuracy:
+        """Central if the trial should be the last point; none at all if its residuals vanish."""
+        length, rate = self._measure(model, step)
+        cost = model.point.cost
+        if trial.residuals is not None and trial.cost < SLOW**3 * cost:
+            vanishing = max(length, trial.cost / cost) < SHORTEST_SECANT[Accuracy.FORWARD]
+            return Accuracy.KEPT if vanishing else Accuracy.FORWARD
+        predicted = abs(step.predicted_lagrangian) * model.scale.objective
+        last = predicted * rate**2 <= self._ftol * abs(cost) and _nearly_feasible(model)
+        last = last and (length * rate**2 <= self.enough or rate > SLOW)
+        return Accuracy.CENTRAL if last else Accuracy.FORWARD
+
+    def _measure(self, model: Model, step: Step) -> tuple[float, float]:
+        length = largest(step.move * model.scale.variables / model.typical)
+        return length, min(length / self._length, 1.0) if self._length else 1.0
+
+
+def misled_by_differences(model: Model, step: Step, move: Array) -> bool:
+    """Whether a step that did badly predicted no more than the gradient's error along it."""
+    predicted = abs(step.predicted_lagrangian)
+    if not (model.problem.differenced and _nearly_feasible(model)):
+        return False
+    error = model.problem.gradient_error(model.point, model.in_user_units(step.multipliers))
+    return bool(predicted * model.scale.objective < ERRORS * (error * abs(move)).sum())
+
+
+def _nearly_feasible(model: Model) -> bool:
+    return model.infeasibility <= DEFAULT_TOLERANCE**0.5

@@ -1,0 +1,53 @@
+"""Which method solves a subproblem."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._linalg.matrices import Array
+from .active_set import ActiveSet
+from .interior import interior_point
+from .projected import projected_newton
+from .quadratic import Quadratic, Solution
+
+#: Guesses that may fail to be better than all before, until the interior-point method takes over.
+#: Its systems are very costly to an iterative solver.
+PATIENCE, INEXACT_PATIENCE = 3, 12
+#: Up to this many variables, a pivot for each costs less than the interior-point method.
+FEW_VARIABLES = 30
+#: Pivots of the dual method for each variable.
+PIVOTS = 6
+
+
+def solve_quadratic(quadratic: Quadratic, start: Array, sides: Array | None) -> Solution | None:
+    """`sides` is a guess. None if the subproblem is not convex."""
+    backend, n = quadratic.backend, quadratic.n
+    if quadratic.limits is None:
+        if not backend.factor(quadratic.diagonal, None, quadratic.curved):
+            return None
+        return Solution(start - backend.solve(quadratic.residual(start), quadratic.tolerance), None)
+    lower, upper = quadratic.limits
+    if backend.inexact and n == start.size:
+        return projected_newton(quadratic)
+    many_rows = start.size - n > PIVOTS * n
+    if sides is None:
+        # Guess that what is on or past a limit stays there.
+        sides = (upper <= 0) * 1.0 - (lower >= 0) * (upper > 0)
+        sides[n:] *= not many_rows
+    active_set, found = ActiveSet(quadratic), None
+    if n <= FEW_VARIABLES:
+        found = active_set.dual(start, sides, PIVOTS * (n + 2))
+    found = found or active_set.primal_dual(
+        start, sides, INEXACT_PATIENCE if backend.inexact else PATIENCE
+    )
+    if found is not None:
+        return found
+    if (inner := interior_point(quadratic, start)) is None:
+        return None
+    stacked, sides = inner
+    if (found := active_set.primal_dual(stacked, sides, 1)) is not None:
+        return found
+    limit = np.where(sides > 0, upper, lower)
+    stacked[:n] = np.where(sides[:n] != 0, limit[:n], np.clip(stacked[:n], lower[:n], upper[:n]))
+    stacked[n:] *= sides[n:] != 0
+    return Solution(stacked, sides)

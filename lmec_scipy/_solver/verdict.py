@@ -1,0 +1,258 @@
+"""Whether a point is a solution, from the point, its derivatives and their errors alone.
+
+A solution is feasible, and passes one of these tests.
+
+No decrease   The undamped step predicts less than the tolerance. For a sum of squares that is the
+              Gauss-Newton step. A learned Hessian may be wrong, so there no single variable may
+              be able to gain more either, by the curvature that was measured in it.
+Stationary    Each entry of the Lagrangian's gradient is small beside the terms that cancel in it.
+              A sum of squares needs more, since nearly parallel columns pass this too soon.
+Vanished      A sum of squares is itself below the tolerance.
+
+Where the derivatives can show no more and no test holds, the point is in doubt. Values of the
+functions then decide: see `search`. All that is here is in the user's units.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg.matrices import EPS, ROUNDINGS, Array, Norms, largest, norm
+from .model import Model, Step
+from .scaling import is_parabolic
+from .standard_form import Point, Values
+from .steps.subproblems import undamped_step
+
+#: Every tolerance's default: the root of rounding, as in SciPy.
+DEFAULT_TOLERANCE = 1e-8
+#: The factor on a tolerance where the steps have stalled, as in IPOPT's acceptable level. It is
+#: also the factor by which a learned Hessian's prediction is mistrusted.
+ACCEPTABLE = 100.0
+#: A gradient within this many of its expected errors may be zero.
+ERRORS = 3.0
+#: Residuals below this share of their terms, and of 1, have vanished.
+VANISHED = 1e-10
+#: A level miss is a jump only over a step this short, and below this share of the cost. Smooth
+#: models level off too, as when a step passes a peak.
+LONGEST_JUMP, HIGHEST_JUMP = 1e-2, 0.25
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    gtol: float
+    ctol: float
+    xtol: float
+    ftol: float
+
+
+class Finding(Enum):
+    NOT_YET = auto()
+    IN_DOUBT = auto()
+    NO_DECREASE = auto()
+    STATIONARY = auto()
+    VANISHED = auto()
+    #: In doubt, and the search on values found nothing lower.
+    NO_WAY_DOWN = auto()
+
+
+class Trouble(NamedTuple):
+    """What the steps from a point have shown."""
+
+    rejections: int = 0
+    #: By how much the last one missed its prediction, and its length.
+    miss: float = 0.0
+    length: float = 0.0
+    #: A miss that shorter steps did not lessen: the cost jumps by this much nearby.
+    jump: float = 0.0
+    #: Whether no step makes progress.
+    stalled: bool = False
+
+    def nearby(self, moved: float) -> Trouble:
+        """What still holds after a move: a jump does, within the step that met it."""
+        return Trouble(length=self.length, jump=self.jump if moved < self.length else 0.0)
+
+    def after(self, miss: float, length: float) -> Trouble:
+        """A smooth function's miss falls with the step's square, and a kink's with the step."""
+        level = (
+            self.rejections
+            and length < LONGEST_JUMP
+            and self.miss * (length / self.length) ** 0.5 < miss < np.inf
+        )
+        return Trouble(self.rejections + 1, miss, length, miss if level else self.jump)
+
+
+class Verdict(NamedTuple):
+    finding: Finding
+    #: The fall of the cost that is worth having.
+    worthwhile: float = 0.0
+    undamped: Step | None = None
+    #: A mask of the variables that seem to matter to no function, as on a plateau.
+    hidden: Array | None = None
+    #: How far each variable must move to change the cost by as much as it is.
+    lengths: Array | float = np.inf
+    #: Whether the cost jumps by so much that better differences would not help.
+    jumps: bool = False
+
+
+NOT_YET = Verdict(Finding.NOT_YET)
+
+
+def judge(
+    model: Model, step: Step, tolerances: Tolerances, secant: Point | None, trouble: Trouble
+) -> Verdict:
+    """`secant` is a point nearby, which shows the curvature of a scalar objective."""
+    point, problem, stalled = model.point, model.problem, trouble.stalled
+    predicted = abs(step.predicted_lagrangian) * model.scale.objective
+    jump = _noise_of_jumps(model, step, trouble)
+    stalled |= jump > 0
+    loosest = max(tolerances.ftol, tolerances.gtol**2, DEFAULT_TOLERANCE)
+    rounding = EPS**0.75 * model.scale.objective
+    if (
+        not stalled
+        and predicted > loosest * (abs(point.cost) + (loosest > DEFAULT_TOLERANCE)) + rounding
+    ):
+        return NOT_YET  # That is above any tolerance, which saves working them out.
+    if not feasible(model, point, tolerances.ctol * (ACCEPTABLE if stalled else 1.0)):
+        return NOT_YET
+    multipliers, squares = (
+        model.in_user_units(step.multipliers),
+        point.residual_jacobian is not None,
+    )
+    if squares:
+        second = Norms(point.residual_jacobian).of_columns() ** 2
+        worthwhile = wanted = _squares_tolerance(model, second, tolerances)
+        if point.cost <= wanted:
+            return Verdict(Finding.VANISHED, worthwhile)
+    else:
+        second = np.abs(problem.second_derivatives(point, multipliers))
+        second = np.maximum(second, _secant_curvature(model, secant, multipliers))
+        worthwhile, wanted = _scalar_tolerances(model, step, second, tolerances.ftol)
+    stalled |= trouble.rejections > 0 and predicted <= wanted
+    # yᵀC is what it would cost to remove the violation, however small that looks.
+    gap = abs(multipliers.dot(point.violation)) - rounding
+    if (predicted > worthwhile and not stalled) or gap > worthwhile / DEFAULT_TOLERANCE**0.75:
+        return NOT_YET
+
+    slope = np.abs(step.reduced_gradient) * model.scale.objective / model.scale.variables
+    columns = Norms(point.jacobian).of_columns(multipliers) if multipliers.any() else 0.0
+    cancelling, size = np.abs(point.gradient) + columns, model.typical
+    # A move by the rounding of x changes the gradient too.
+    error = ROUNDINGS * (cancelling + second * np.abs(point.x))
+    small = slope <= error + tolerances.gtol * (cancelling + _objective_size(model, second) / size)
+    lengths = np.sqrt(2 * (abs(point.cost) + worthwhile / DEFAULT_TOLERANCE) / second)
+    hidden = (cancelling + second * size) * size <= worthwhile
+    if not squares and small.all():
+        return Verdict(Finding.STATIONARY, worthwhile, None, hidden, lengths)
+    undamped = None
+    if predicted <= wanted and (small | (_gains(model, step, slope, second) <= worthwhile)).all():
+        undamped = undamped_step(model, step)
+        if undamped and abs(undamped.predicted_lagrangian) * model.scale.objective <= wanted:
+            return Verdict(Finding.NO_DECREASE, worthwhile, undamped, hidden, lengths)
+    if not stalled:
+        error += ERRORS * problem.gradient_error(point, multipliers)
+        if not (slope <= error + DEFAULT_TOLERANCE * cancelling).all():
+            return NOT_YET
+    acceptable = worthwhile * (ACCEPTABLE if tolerances.ftol <= DEFAULT_TOLERANCE else 1.0)
+    undamped = undamped or undamped_step(model, step)
+    return Verdict(
+        Finding.IN_DOUBT,
+        max(acceptable, jump),
+        undamped,
+        hidden,
+        lengths,
+        jump > ACCEPTABLE * acceptable / 2,
+    )
+
+
+def _noise_of_jumps(model: Model, step: Step, trouble: Trouble) -> float:
+    """The fall of a fit's cost that jumps excuse, if its step predicts less; else zero.
+
+    That is at most half a standard error, and only if they exceed all that the derivatives predict.
+    """
+    point, size = model.point, model.scale.objective
+    if not (trouble.rejections and trouble.jump) or point.residuals is None:
+        return 0.0
+    excused = 0.5**2 * point.cost / max(point.residuals.size, HIGHEST_JUMP**-3)
+    excused = min(trouble.jump, excused)
+    if trouble.jump > HIGHEST_JUMP * point.cost or abs(step.predicted_lagrangian) * size > excused:
+        return 0.0
+    whole = undamped_step(model, step) if model.problem.differenced else None
+    return excused if whole and whole.predicted_lagrangian * size < trouble.jump else 0.0
+
+
+def feasible(model: Model, values: Values, ctol: float) -> bool:
+    """Each row is met to `ctol`, in the user's units and beside its own size, or to its noise."""
+    if not values.violation.any():
+        return True
+    excess, point = np.abs(values.violation), model.point
+    if largest(excess / model.scale.rows) > ctol**0.25:
+        return False
+    norms = Norms(point.jacobian)
+    noise = (
+        ROUNDINGS * (norms.of_rows(point.x) + np.abs(point.rows)) + model.problem.noise(point)[1]
+    )
+    return bool((excess <= ctol * np.minimum(norms.of_rows(model.typical), 1.0) + noise).all())
+
+
+def _squares_tolerance(model: Model, second: Array, tolerances: Tolerances) -> float:
+    """A share of the cost, as in SciPy's fits; or of the residuals' terms, where it vanishes."""
+    point, share = model.point, max(tolerances.ftol, tolerances.gtol**2)
+    rounding = EPS * second.dot(point.x**2) ** 0.5
+    terms = second.dot(np.minimum(model.typical, 1.0) ** 2) ** 0.5
+    vanished = (min(VANISHED, share / ACCEPTABLE) * min(terms, 1.0)) ** 2
+    if point.cost > ACCEPTABLE * vanished:
+        vanished = 0.0
+    return (share + 4 * EPS) * point.cost + (4 * rounding) ** 2 + vanished
+
+
+def _objective_size(model: Model, second: Array) -> float:
+    """|f|, as far as its derivatives account for it: a constant term must loosen nothing."""
+    size = model.typical
+    return min(abs(model.point.cost), (np.abs(model.point.gradient) + second * size).dot(size))
+
+
+def _scalar_tolerances(model: Model, step: Step, second: Array, ftol: float) -> tuple[float, float]:
+    """The fall that is worth having, and the less that a run asks while it can make progress."""
+    cost, size = abs(model.point.cost), _objective_size(model, second)
+    floor = 4 * EPS * (cost + np.abs(model.point.gradient * model.point.x).sum())
+    # A cost within the rounding of its terms has vanished, and gives no scale of its own.
+    vanished = ACCEPTABLE * EPS * second.dot(np.minimum(model.typical, 1.0) ** 2)
+    if cost <= vanished:
+        floor += min(vanished, ftol**1.5)
+    if ftol <= DEFAULT_TOLERANCE:
+        return ftol * size + floor, ftol / ACCEPTABLE * size + floor
+    # A loose `ftol` is absolute, as in SLSQP. A long step shows that the units are merely small.
+    loose = ftol if step.length <= ftol**0.5 else ftol * min(size, 1.0)
+    return (max(loose, DEFAULT_TOLERANCE * size) + floor,) * 2
+
+
+def _secant_curvature(model: Model, old: Point | None, multipliers: Array) -> Array | float:
+    """The least curvature in each variable that explains the change of its slope from `old`."""
+    new, size = model.point, model.typical
+    if old is None or not (length := largest((new.x - old.x) / size)):
+        return 0.0
+    if length > DEFAULT_TOLERANCE**0.5 and not is_parabolic(old, new):
+        return 0.0
+    turn = new.gradient - old.gradient
+    if multipliers.size:
+        turn += new.jacobian.T @ multipliers - old.jacobian.T @ multipliers
+    return np.abs(turn) / (length * size)
+
+
+def _gains(model: Model, step: Step, slope: Array, second: Array) -> Array:
+    """The most that a move in one variable could gain, within its bounds and its own size."""
+    x, problem = model.point.x, model.problem
+    room = np.where(step.reduced_gradient > 0, x - problem.lower, problem.upper - x)
+    return slope * np.fmin(np.minimum(room, model.typical), 0.5 * slope / second)
+
+
+def judge_as_published(
+    model: Model, step: Step, tolerances: Tolerances, secant: Point | None, trouble: Trouble
+) -> Verdict:
+    """The paper's test: ‖C‖ and ‖ĝ‖ are within their tolerances."""
+    met = model.infeasibility <= tolerances.ctol and norm(step.reduced_gradient) <= tolerances.gtol
+    return Verdict(Finding.STATIONARY if met else Finding.NOT_YET)
