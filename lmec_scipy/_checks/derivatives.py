@@ -15,7 +15,7 @@ from .._differences.differences import Accuracy, Differences
 from .._differences.intervals import MARGIN, TINY
 from .._differences.stencils import within
 from .._linalg.matrices import EPS
-from .._problem.arrays import real_array
+from .._problem.arrays import precision_of, real_array, with_nans
 from .._problem.variables import NOT_PAIRS, parse_bounds
 
 MAX_COLUMNS = 100  # beyond this, random directions stand in for the columns
@@ -80,7 +80,8 @@ def check_derivatives(
     Raises
     ------
     ValueError
-        If a shape is wrong, `x` is outside the bounds, or `fun` is not finite at `x`.
+        If a shape is wrong, `x` is outside the bounds, `fun` is not finite at `x`, or a
+        value of `fun` or `jac` there is masked or missing.
 
     Notes
     -----
@@ -119,19 +120,21 @@ def check_derivatives(
     def call(function: Callable[..., Any], at: np.ndarray) -> Any:
         return function(at.copy(), *args, **(kwargs or {}))
 
-    value = np.array(call(fun, point)).ravel()
+    output = call(fun, point)
+    value = real_array(output, "The value of `fun`").ravel()
     if not value.size or not np.isfinite(value).all():
         raise ValueError("`fun` must return finite numbers at `x`; check at another point.")
     if callable(jac) and not isinstance(jac, LinearOperator):
         jac = call(jac, point)
     comparison = _Comparison(
-        lambda at: np.array(call(fun, at), dtype=float).ravel(),
+        lambda at: with_nans(call(fun, at), "The value of `fun`").ravel(),
         _matrix(jac, (value.size, point.size)),
         point,
         value,
         lower,
         upper,
         rtol,
+        precision_of(output),
     )
     verdict = comparison.check_products()
     if verdict and isinstance(jac, LinearOperator):
@@ -146,7 +149,7 @@ def _matrix(jac: Any, shape: tuple[int, int]) -> Any:
     if issparse(jac):
         jac = csr_array(jac.reshape(1, -1) if jac.ndim == 1 else jac, dtype=float, copy=True)
     elif not isinstance(jac, LinearOperator):
-        jac = np.array(jac, dtype=float)
+        jac = real_array(jac, "`jac`")
         if jac.ndim < 2 and 1 in shape and jac.size == max(shape):
             jac = jac.reshape(shape)
     if jac.shape != shape:
@@ -168,6 +171,8 @@ class _Comparison:
     lower: np.ndarray
     upper: np.ndarray
     rtol: float
+    #: The relative rounding of the type that `fun` returns.
+    precision: float
 
     def check_products(self) -> DerivativeCheck:
         free = np.flatnonzero(self.lower < self.upper)
@@ -276,13 +281,11 @@ class _Comparison:
         upper: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The best differences to be had, and how far each may be off."""
-        dtype, value = self.value.dtype, self.value.astype(float)
-        precision = max(EPS, float(np.finfo(dtype).eps)) if dtype.kind == "f" else EPS
-        differences = Differences(fun, lower, upper, scheme="3-point", precision=precision)
-        estimate = differences.jacobian(x, value, sizes, Accuracy.REFINED)
+        differences = Differences(fun, lower, upper, scheme="3-point", precision=self.precision)
+        estimate = differences.jacobian(x, self.value, sizes, Accuracy.REFINED)
         # A second look measures the noise on a longer line, and shows what the first one missed.
         error = differences.errors()
-        again = differences.jacobian(x, value, sizes, Accuracy.REFINED)
+        again = differences.jacobian(x, self.value, sizes, Accuracy.REFINED)
         error = np.maximum(np.maximum(error, differences.errors()), abs(again - estimate))
         return estimate, MARGIN * error
 
