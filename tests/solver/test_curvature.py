@@ -1,0 +1,76 @@
+"""What each curvature learns from steps on functions whose second derivatives are known."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from linearised import point_at, pose
+from numpy.testing import assert_allclose
+from scipy.optimize import NonlinearConstraint
+
+from lmec_scipy._solver.curvature.rows import RowCurvature
+from lmec_scipy._solver.curvature.secants import DenseBFGS, DenseSR1, LimitedBFGS, LimitedSR1
+from lmec_scipy._solver.curvature.whole import WholeCurvature
+
+N, SIZES = 3, np.ones(3)
+CONVEX = np.array([[4.0, 1, 0], [1, 3, -1], [0, -1, 2]])
+INDEFINITE = CONVEX - 3.5 * np.eye(N)
+SR1 = {"dense SR1": lambda: DenseSR1(N), "limited SR1": lambda: LimitedSR1(N, N)}
+BFGS = {"dense BFGS": DenseBFGS, "limited BFGS": lambda: LimitedBFGS(20)}
+
+
+def each(secants):
+    return pytest.mark.parametrize("make", secants.values(), ids=list(secants))
+
+
+def matrix_of(terms):
+    return np.array([sum((term @ axis for term in terms), np.zeros(N)) for axis in np.eye(N)])
+
+
+def taught(make, hessian, steps):
+    """The matrix after short random steps, and the last of them."""
+    secant = make()
+    for s in 1e-3 * np.random.default_rng(0).normal(size=(steps, N)):
+        secant.update(s, hessian @ s, SIZES)
+    return matrix_of(secant.terms()), s
+
+
+@each(SR1 | BFGS)
+def test_the_secant_equation_holds_and_the_matrix_is_symmetric(make):
+    matrix, s = taught(make, CONVEX, 4)
+    assert_allclose(matrix @ s, CONVEX @ s, rtol=1e-8)
+    assert_allclose(matrix, matrix.T, atol=1e-12)
+
+
+@each(SR1)
+def test_rank_one_updates_recover_an_indefinite_matrix(make):
+    assert_allclose(taught(make, INDEFINITE, 3 * N)[0], INDEFINITE, atol=1e-8)
+
+
+@each(BFGS)
+def test_bfgs_nears_a_convex_matrix_and_stays_convex_on_any_other(make):
+    assert_allclose(taught(make, CONVEX, 20)[0], CONVEX, atol=0.05)
+    assert np.linalg.eigvalsh(taught(make, INDEFINITE, 8)[0])[0] > 0
+
+
+@each(SR1 | BFGS)
+def test_a_straight_function_teaches_nothing(make):
+    assert not taught(make, np.zeros((N, N)), 3)[0].any()
+
+
+@pytest.mark.parametrize("given", [False, True], ids=["learned", "given"])
+@pytest.mark.parametrize(("kind", "backend"), [(WholeCurvature, "dense"), (RowCurvature, "sparse")])
+def test_a_constraints_curvature_counts_once_times_its_multiplier(kind, backend, given):
+    quadric = NonlinearConstraint(
+        lambda x: x @ INDEFINITE @ x / 2,
+        1,
+        1,
+        jac=lambda x: sp.csr_array([INDEFINITE @ x]),
+        **({"hess": lambda x, v: v[0] * INDEFINITE} if given else {}),
+    )
+    problem = pose(lambda x: x, lambda x: np.eye(N), [1, 2, 3], None, None, quadric, backend)
+    curvature, old, multipliers = kind(problem, DenseSR1(N)), problem.start, np.array([-2.0])
+    for s in 1e-3 * np.random.default_rng(0).normal(size=(60, N)):
+        new = point_at(problem, old.x + s)
+        curvature.update(old, new, multipliers, SIZES)
+        old = new
+    assert_allclose(matrix_of(curvature.terms(old, multipliers)), -2 * INDEFINITE, atol=1e-3)
