@@ -50,12 +50,14 @@ class Lmec:
         Equalities, inequalities and ranges.
     callback : callable, optional
         ``callback(intermediate_result)``, ``callback(xk)`` or ``callback(xk, state)``, called
-        after each iteration. Raising ``StopIteration`` ends the run.
+        after each iteration. Raising ``StopIteration`` ends the run, as does a true answer from
+        the first or the last.
     **options
         ``maxiter`` (1000), ``maxfev``, ``max_time``
             Budgets. The start and its Jacobian are always evaluated.
         ``tol``; ``gtol``, ``ctol``, ``xtol``, ``ftol`` (1e-8)
-            All tolerances; those on stationarity, feasibility, the step and the decrease.
+            All tolerances; those on stationarity, feasibility, the error of x and the decrease
+            that remains. A loose ``ftol`` saves calls, and never loosens feasibility.
         ``preset``
             ``"default"``, or ``"paper"`` for the published algorithm with no additions.
         ``linear_solver``
@@ -63,7 +65,7 @@ class Lmec:
         ``preconditioner``
             For the matrix-free path: ``x -> LinearOperator`` near the inverse of J Jᵀ.
         ``jac_sparsity``, ``diff_scheme``, ``finite_diff_rel_step``, ``eps``, ``workers``
-            Finite differences.
+            Finite differences. A step that is given is kept.
         ``x_scale``
             The size of each variable; found automatically by default.
         ``warm_start``
@@ -79,9 +81,9 @@ class Lmec:
         ``x``; ``fun``, always a number, and ``jac``, its gradient; ``success``, ``status`` (a
         `Status`) and ``message``; ``nit``, ``nfev``, ``njev`` and ``nprod``; ``constr_violation``
         and ``optimality``; ``multipliers`` as in SLSQP and ``v`` as in trust-constr;
-        ``residuals`` where there are any; and ``history``. ``success`` means that x is feasible
-        and stationary, to the tolerances or to the noise of the derivatives. Otherwise x is the
-        best point found.
+        ``residuals`` where there are any; ``conflict``, what cannot all hold in an infeasible run;
+        and ``history``. ``success`` means that x is feasible and that no worthwhile decrease was
+        found, and ``message`` names the test. Otherwise x is the best point found.
 
     Examples
     --------

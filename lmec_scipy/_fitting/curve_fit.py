@@ -32,7 +32,8 @@ def curve_fit(
 ) -> tuple[Any, ...]:
     """Fit a model to data, under constraints and bounds on its parameters.
 
-    It takes the arguments of ``scipy.optimize.curve_fit``, and `constraints` as well.
+    It takes the arguments of ``scipy.optimize.curve_fit``, and `constraints` as well. `fit` takes
+    the same, and returns a result with a report, intervals and bands.
 
     Parameters
     ----------
@@ -54,7 +55,8 @@ def curve_fit(
     check_finite : bool, optional
         Whether to refuse data with NaN or infinities. True unless `nan_policy` is given.
     bounds : (lb, ub) or Bounds, optional
-        Each side is one number, or one for each parameter. Equal bounds fix a parameter.
+        Each side is one number, or one for each parameter. Equal bounds fix a parameter. If `f`
+        is not finite on a bound, or raises an ``ArithmeticError``, the answer stays just inside.
     method : {'lm', 'trf', 'dogbox'}, optional
         All three run `lmec`.
     jac : callable or {'2-point', '3-point', 'cs'}, optional

@@ -87,8 +87,8 @@ def least_squares(
     method : {'trf', 'dogbox', 'lm'}, optional
         All three run `lmec`, so each takes bounds, constraints and losses.
     ftol, xtol, gtol : float or None, optional
-        Tolerances on the decrease, the step and stationarity; None means zero. A run succeeds
-        only at a stationary point, so loosen `gtol` too to end it sooner.
+        Tolerances on the relative decrease that remains, the error of x and stationarity; None
+        means zero. A loose `ftol` saves calls. A short step alone never ends a run.
     x_scale : array_like or 'jac', optional
         The size of each variable. By default, and for 'jac', it is found from the Jacobians.
     loss : {'linear', 'soft_l1', 'huber', 'cauchy', 'arctan'} or callable, optional
@@ -97,7 +97,8 @@ def least_squares(
     f_scale : float, optional
         The size of residual from which a robust loss gives way.
     diff_step : array_like, optional
-        The relative step of the finite differences.
+        The relative step of the finite differences, which is kept. By default each step is sized
+        to its variable and to the noise of `fun`.
     tr_solver : {'exact', 'lsmr'}, optional
         'exact' means ``linear_solver="dense"``, and 'lsmr' leaves the choice automatic.
     tr_options : dict, optional
@@ -134,10 +135,11 @@ def least_squares(
         infeasible, -4 for stalled and -5 for unbounded. Differences cannot move a fixed variable:
         its column of ``jac`` is then zero, and its ``grad`` NaN.
 
-        As from `lmec`: ``nit``, ``constr``, ``constr_violation``, ``multipliers``, ``v`` and
-        ``history``. The methods ``covariance``, ``standard_errors``, ``degrees_of_freedom``,
-        ``intervals`` and ``propagate`` give the uncertainty of ``x``. ``summary`` and ``print``
-        give a report, and ``repr`` lists the fields.
+        As from `lmec`: ``nit``, ``constr``, ``constr_violation``, ``multipliers``, ``v``,
+        ``conflict`` and ``history``. ``params`` holds the values by their ``names``. The methods
+        ``covariance``, ``standard_errors``, ``degrees_of_freedom``, ``intervals`` and
+        ``propagate`` give the uncertainty of ``x``. ``summary`` and ``print`` give a report, and
+        ``repr`` lists the fields.
 
     Examples
     --------

@@ -9,7 +9,7 @@ class Status(IntEnum):
     Attributes
     ----------
     SUCCESS
-        The point is feasible and stationary, to the tolerances or the noise of the derivatives.
+        The point is feasible, and no worthwhile decrease was found. The message names the test.
     MAX_ITERATIONS
         The budget of iterations ran out.
     MAX_EVALUATIONS
@@ -17,11 +17,12 @@ class Status(IntEnum):
     MAX_TIME
         The budget of time ran out.
     INFEASIBLE
-        The constraints are violated, and no nearby point violates them less.
+        Linear constraints and bounds cannot all hold, or no nearby point violates the constraints
+        less. The result's ``conflict`` names them.
     UNBOUNDED
-        The objective falls without limit among feasible points.
+        The objective falls without limit among feasible points. A sum of squares never does.
     STALLED
-        No step makes progress, yet the point is not a solution.
+        The steps fail, yet the point is infeasible or there are lower values nearby.
     CALLBACK
         The callback asked to stop.
 
