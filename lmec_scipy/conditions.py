@@ -29,6 +29,7 @@ from numpy.typing import ArrayLike, NDArray
 __all__ = [
     "ConditionError",
     "Sides",
+    "Tally",
     "level_ceiling",
     "level_floor",
     "normal_alignment",
@@ -62,6 +63,26 @@ class Sides(NamedTuple):
         (False, True)
         """
         return bool(self.left <= self.right + allowance)
+
+
+class Tally(NamedTuple):
+    """What a run showed of one condition: a value of ``result.conditions``.
+
+    Attributes
+    ----------
+    count : int
+        How often it was checked.
+    margin : float
+        The least of ``right + allowance - left``, as a share of the larger side. Zero is a tie.
+
+    Examples
+    --------
+    >>> Tally(12, 0.5).margin
+    0.5
+    """
+
+    count: int  # type: ignore[assignment]
+    margin: float
 
 
 class ConditionError(AssertionError):

@@ -1,27 +1,29 @@
 """Hypothesis strategies and assertions, to run the method's regression checks on your own model.
 
-The assertions take ``residuals``, ``jac`` and equality ``constraints`` as ``minimize`` does, make
-the paper's step at a point, and raise `lmec_scipy.conditions.ConditionError`, which is an
-``AssertionError``. Only the strategies need Hypothesis.
+`assert_run_conditions` checks a whole run of any problem. The other assertions take ``residuals``,
+``jac`` and equality ``constraints`` as ``minimize`` does, and make the paper's step at a point. All
+raise `lmec_scipy.conditions.ConditionError`, which is an ``AssertionError``. Only the strategies
+need Hypothesis.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from numbers import Real
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import NonlinearConstraint
+from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
+from ._api.minimize import lmec
 from ._api.options import parse_options
 from ._checks.inspection import acceptance_checks
-from ._checks.step_checks import SVD_SIZE, XI_0, XI_1, XI_2, Check, Reference, enforce, part_checks
-from ._differences.differences import Accuracy
+from ._checks.predictions import prediction_checks, value_noise
+from ._checks.step_checks import SVD_SIZE, Reference, enforce, part_checks
 from ._linalg.dense import DenseBackend
-from ._linalg.matrices import Array, norm
+from ._linalg.matrices import Array
 from ._linalg.matrix_free import MatrixFreeBackend
 from ._linalg.protocol import Backend
 from ._linalg.sparse import SparseBackend
@@ -35,7 +37,7 @@ from ._solver.damping import PaperDamping
 from ._solver.model import Damping, Model, Step
 from ._solver.scaling import UnitScaling
 from ._solver.steps.paper import paper_step
-from .conditions import prediction_error
+from .conditions import Tally
 
 if TYPE_CHECKING:
     from hypothesis.strategies import DrawFn, SearchStrategy
@@ -43,6 +45,7 @@ if TYPE_CHECKING:
 __all__ = [
     "KINDS",
     "assert_predictions_converge",
+    "assert_run_conditions",
     "assert_step_accepted",
     "assert_step_conditions",
     "dampings",
@@ -126,11 +129,28 @@ def jacobians(rows: int, columns: int, kinds: tuple[str, ...] = KINDS) -> Search
     )
 
 
-def problems(largest: int = 8, kinds: tuple[str, ...] = KINDS) -> SearchStrategy[dict[str, Any]]:
+def problems(
+    largest: int = 8,
+    kinds: tuple[str, ...] = KINDS,
+    *,
+    bounds: bool = False,
+    inequalities: bool = False,
+) -> SearchStrategy[dict[str, Any]]:
     """Quadratic residuals and constraints, as keyword arguments for the assertions.
 
     There are 1 to `largest` variables, residuals and constraints, so Jacobians are wide and tall.
     At ``x`` both come from `jacobians`, and the violation is zero, tiny or large.
+
+    Parameters
+    ----------
+    largest : int, optional
+        The most variables, residuals and constraints.
+    kinds : tuple of str, optional
+        The kinds of Jacobian, from `KINDS`.
+    bounds, inequalities : bool, optional
+        Add ``bounds`` that hold at ``x``; and give the constraints a mix of equal, one-sided and
+        ranged limits. Many limits pass through the start. Of the assertions, only
+        `assert_run_conditions` takes such problems.
 
     Examples
     --------
@@ -148,10 +168,47 @@ def problems(largest: int = 8, kinds: tuple[str, ...] = KINDS) -> SearchStrategy
         )
         residuals, jac = _quadratic(draw(jacobians(p, n, kinds)), fit_size, random)
         rows, row_jac = _quadratic(draw(jacobians(m, n, kinds)), violation_size, random)
-        constraints = NonlinearConstraint(rows, 0.0, 0.0, jac=row_jac)
-        return {"residuals": residuals, "x": np.zeros(n), "jac": jac, "constraints": constraints}
+        limits = _limits(m, random) if inequalities else (0.0, 0.0)
+        constraints = NonlinearConstraint(rows, *limits, jac=row_jac)
+        problem = {"residuals": residuals, "x": np.zeros(n), "jac": jac, "constraints": constraints}
+        if bounds:
+            lower, upper = _limits(n, random)
+            problem["bounds"] = Bounds(lower, upper + (lower == upper))
+        return problem
 
     return st.composite(build)()
+
+
+def assert_run_conditions(
+    fun: Callable[..., Any], x0: ArrayLike, **arguments_of_minimize: Any
+) -> dict[str, Tally]:
+    """Solve a problem with ``check_conditions=True``, so that every step is checked.
+
+    The run need not succeed: the conditions hold on the way to any ending.
+
+    Parameters
+    ----------
+    fun, x0, **arguments_of_minimize
+        As for ``minimize(fun, x0, method=lmec, ...)``, with any bounds, constraints and options.
+
+    Returns
+    -------
+    dict
+        The run's ``result.conditions``: a `lmec_scipy.conditions.Tally` for each condition.
+
+    Examples
+    --------
+    >>> disc = NonlinearConstraint(lambda x: x @ x, 0, 1)
+    >>> tallies = assert_run_conditions(
+    ...     lambda x: x - [3, 4], [2.0, 0.0], bounds=[(0.7, None), (None, None)], constraints=disc
+    ... )
+    >>> tallies["normal_decrease"].count > 0, tallies["tangential_decrease"].margin >= 0
+    (True, True)
+    """
+    if arguments_of_minimize.pop("method", lmec) is not lmec:
+        raise ValueError("Only the steps of `lmec` can be checked: leave `method` out.")
+    options = {**(arguments_of_minimize.pop("options", None) or {}), "check_conditions": True}
+    return minimize(fun, x0, method=lmec, options=options, **arguments_of_minimize).conditions or {}
 
 
 def assert_step_conditions(
@@ -214,7 +271,7 @@ def assert_predictions_converge(
     reference = _reference(model)
     for rung in _LADDER:
         gamma = rung * max(1.0, reference.norm, reference.fit_norm) ** 2
-        enforce(_prediction_checks(model, reference, _step(model, Damping(gamma, gamma))))
+        enforce(prediction_checks(model, reference, _step(model, Damping(gamma, gamma))))
 
 
 def assert_step_accepted(
@@ -260,7 +317,7 @@ def assert_step_accepted(
         shortfalls = np.array([RHO_1 * step.predicted_violation - decision.relaxed_violation, 0.0])
         if decision.relaxed_lagrangian is not None:
             shortfalls[1] = RHO_1 * step.predicted_lagrangian - decision.relaxed_lagrangian
-        clear = ~(shortfalls <= _noise(model, reference, step))
+        clear = ~(shortfalls <= value_noise(model, reference, step))
         if not clear.any():
             # Over four doublings, γ times a second-order shortfall falls sixteenfold.
             if len(rates) > 4 and max(rates[-5:]) < 2 * min(rates[-5:]):
@@ -313,6 +370,13 @@ def _quadratic(
     return lambda x: value + jacobian @ x + 0.5 * bend @ x**2, lambda x: jacobian + bend * x
 
 
+def _limits(size: int, random: np.random.Generator) -> tuple[Array, Array]:
+    """Limits around zero, many of them on it. The first is a true inequality."""
+    below, above = random.choice([0.0, 0.0, 0.3, 1.0, np.inf], (2, size))
+    below[0], above[0] = random.permutation([min(below[0], 1.0), above[0] or np.inf])
+    return -below, above
+
+
 def _damping(gamma: float) -> Damping:
     if not (isinstance(gamma, Real) and 0 < gamma < np.inf):
         raise ValueError(f"`gamma` must be a positive, finite number, not {gamma!r}.")
@@ -346,56 +410,3 @@ def _step(model: Model, damping: Damping) -> Step:
     if step is None:
         raise AssertionError(f"The step at a damping of {damping.tangential:.2g} is not finite.")
     return step
-
-
-def _noise(model: Model, reference: Reference, step: Step) -> tuple[float, float]:
-    """The rounding in ½‖C‖² and in the Lagrangian, from that of their terms."""
-    point = model.point
-    rows = norm(point.rows) + model.infeasibility + reference.norm * norm(point.x)
-    fit = (2 * point.cost) ** 0.5
-    lagrangian = fit * (fit + reference.fit_norm * norm(point.x)) + norm(step.multipliers) * rows
-    return reference.rounding * model.infeasibility * rows, reference.rounding * lagrangian
-
-
-def _prediction_checks(model: Model, reference: Reference, step: Step) -> Iterator[Check]:
-    """The paper's third lemma, with b₁ and b₂ worked out at this point.
-
-    Each part of the step minimises its model along itself. With r for Taylor's remainder,
-
-        ared^c − 2 pred^c = r − CᵀJ t,
-        ared^l − 2 pred^l = r + (ĝ − W g)ᵀt̃ − gᵀ(t − W t̃) + (J_F n)ᵀJ_F t + (γ t + g)ᵀW̃(n).
-    """
-    parts, gamma, y = step.parts, step.damping.tangential, step.multipliers
-    assert parts is not None
-    problem, here = model.problem, model.point
-    points = [here]
-    for share in 0.5, 1.0:
-        values = problem.evaluate(model.destination(share * step.move))
-        point = (
-            problem.differentiate(values, np.ones(model.n), Accuracy.FORWARD)
-            if values.cost < np.inf
-            else None
-        )
-        if point is None:
-            return  # The lemma speaks only of steps inside the functions' domain.
-        points.append(point)
-    there = points[-1]
-    slopes = [point.jacobian.T @ point.violation for point in points]
-    gradients = [point.gradient + point.jacobian.T @ y for point in points]
-    g, slope = norm(parts.gradient), norm(slopes[0])
-    xi0, xi1, xi2 = (xi * reference.conditioning for xi in (XI_0, XI_1, XI_2))
-    # γ‖s‖ <= b₀, and r <= ‖s‖ times the largest change of the gradient along s.
-    b0 = slope + norm(parts.reduced_gradient) + xi2 / gamma
-    turns = [max(norm(each - path[0]) for each in path) for path in (slopes, gradients)]
-    b1 = b0 * gamma * turns[0] + slope * xi2
-    b2 = b0 * (gamma * turns[1] + b0 * reference.fit_norm**2 + xi1 + xi0) + g * (xi2 + xi0)
-    noise = _noise(model, reference, step)
-    leak = reference.projection_floor(parts.normal)
-    leak += reference.projection_floor(parts.inexact_tangential)
-
-    actual = 0.5 * (here.violation - there.violation) @ (here.violation + there.violation)
-    sides = prediction_error(actual, step.predicted_violation, gamma, b1)
-    yield Check("prediction_error of the violation", sides, noise[0] + slope * leak)
-    actual = here.cost - there.cost + y @ (here.violation - there.violation)
-    sides = prediction_error(actual, step.predicted_lagrangian, gamma, b2)
-    yield Check("prediction_error of the Lagrangian", sides, noise[1] + (2 * g + b0) * leak)

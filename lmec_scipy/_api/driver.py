@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks.inspection import Inspector
+from .._checks.inspection import InspectedSteps, Inspector
 from .._linalg.dense import DenseBackend
 from .._linalg.matrices import Array, Matrix, largest
 from .._linalg.matrix_free import MatrixFreeBackend
@@ -28,6 +28,7 @@ from .._solver.model import Damping
 from .._solver.progress import Iterate
 from .._solver.status import Status
 from .._solver.verdict import Finding
+from ..conditions import Tally
 from .options import Options
 from .report import History
 from .workers import mapper
@@ -44,6 +45,8 @@ class Outcome:
     history: dict[str, Array]
     curvature: dict[str, Array]
     seconds: float
+    #: What `check_conditions` verified; None without it.
+    conditions: dict[str, Tally] | None = None
 
     @property
     def status(self) -> Status:
@@ -81,11 +84,13 @@ def solve(
         # Overflow at a wild trial point is routine, and is caught where it matters.
         with np.errstate(all="ignore"):
             problem = pose(objective, parsed, variables, options.linear_solver, options.maxfev)
+            inspect = Inspector(_backend(problem, make)) if options.check_conditions else None
             if variables.start.size:
                 deadline = began + options.max_time
                 backend = _backend(problem, make, deadline)
                 method = _method(problem, backend, options, x_scale)
-                inspect = Inspector(_backend(problem, make)) if options.check_conditions else None
+                if inspect is not None and not method.published:
+                    method = replace(method, steps=InspectedSteps(inspect))
                 watch = Watch(options.maxiter, deadline, observe, inspect)
                 run = Run(problem, method, watch, _start(options.warm_start, problem, method))
                 (ending, iterate), curvature = run.solve(), run.curvature.memory()
@@ -94,7 +99,8 @@ def solve(
             else:
                 (ending, iterate), curvature = _all_fixed(problem, options), {}
                 observe(iterate)
-    return Outcome(ending, problem, iterate, history.columns(), curvature, monotonic() - began)
+    tallies, seconds = None if inspect is None else inspect.tallies, monotonic() - began
+    return Outcome(ending, problem, iterate, history.columns(), curvature, seconds, tallies)
 
 
 def _given_scale(x_scale: Any, variables: Variables) -> Array | None:

@@ -70,6 +70,8 @@ def result_of(outcome: Outcome) -> OptimizeResult:
         # SciPy cannot print a result that holds an empty dict.
         curvature=outcome.curvature or None,
     )
+    if outcome.conditions is not None:
+        result["conditions"] = outcome.conditions or None
     return result
 
 

@@ -38,6 +38,13 @@ class Check(NamedTuple):
     sides: Sides
     allowance: float
 
+    @property
+    def margin(self) -> float:
+        """The room to spare, as a share of the larger side. The allowance counts as room."""
+        left, right = self.sides.left, self.sides.right + self.allowance
+        size = max(abs(left), abs(right))
+        return float((right - left) / size) if 0 < size < np.inf else 1.0
+
 
 def enforce(checks: Iterable[Check], iteration: int | None = None) -> None:
     for name, sides, allowance in checks:
@@ -59,9 +66,9 @@ class Reference:
         point, scale = model.point, model.scale
         self.violation, self.rounding = model.violation, rounding(model)
         fit = np.zeros((0, model.n)) if point.residual_jacobian is None else point.residual_jacobian
-        self.fit = _scaled(fit, scale.objective**0.5, scale.variables)
-        self.jacobian = _scaled(point.jacobian, scale.rows, scale.variables)
-        self.fit_norm = _norm_bound(self.fit)
+        self.fit = scaled(fit, scale.objective**0.5, scale.variables)
+        self.jacobian = scaled(point.jacobian, scale.rows, scale.variables)
+        self.fit_norm = norm_bound(self.fit)
         self._row_space: Array | None = None
         #: The paper's κ₁, how much a projection's error can exceed its residual, and its error
         #: at best. Products do not show the conditioning, so half the digits are asked for.
@@ -69,7 +76,7 @@ class Reference:
         if svd and self.violation.size:
             self._decompose(to_dense(self.jacobian))
         else:
-            self.norm = _norm_bound(self.jacobian)
+            self.norm = norm_bound(self.jacobian)
 
     def _decompose(self, jacobian: Array) -> None:
         _, values, right = np.linalg.svd(jacobian, full_matrices=False)
@@ -154,7 +161,7 @@ def _tangential_checks(reference: Reference, parts: Parts, gamma: float) -> Iter
     yield Check("tangential_alignment", alignment, error + outside + unit**0.5 * norm(reduced))
 
 
-def _scaled(matrix: Matrix, rows: Array | float, columns: Array) -> Matrix:
+def scaled(matrix: Matrix, rows: Array | float, columns: Array) -> Matrix:
     if isinstance(matrix, np.ndarray):
         return matrix * columns / np.reshape(rows, (-1, 1))
     transpose = matrix.T
@@ -166,7 +173,7 @@ def _scaled(matrix: Matrix, rows: Array | float, columns: Array) -> Matrix:
     )
 
 
-def _norm_bound(matrix: Matrix) -> float:
+def norm_bound(matrix: Matrix) -> float:
     """The 2-norm of a small array; of anything else, between that and twice that."""
     if not min(matrix.shape):
         return 0.0

@@ -14,12 +14,13 @@ from solving import each_backend, each_form, in_form, solve, solve_benchmark
 from benchmarks.problems.assimilation import four_d_var
 from benchmarks.problems.scalable import cassini
 from benchmarks.problems.small import SMALL
-from lmec_scipy import conditions
-from lmec_scipy._checks import inspection
+from lmec_scipy import conditions, least_squares
+from lmec_scipy._checks.step_checks import Check
 from lmec_scipy._solver.steps import paper as paper_steps
 from lmec_scipy._solver.steps.default import DefaultSteps
-from lmec_scipy.conditions import ConditionError, Sides
+from lmec_scipy.conditions import ConditionError, Sides, Tally
 
+CIRCLE = NonlinearConstraint(lambda x: x @ x, 1, 1)
 each_preset = pytest.mark.parametrize("preset", ["default", "paper"])
 
 
@@ -68,7 +69,9 @@ def test_checking_leaves_a_run_as_it_is(linear_solver, preset, name):
     problem = SMALL.get(name) or four_d_var(2, 3)
     options = {"preset": preset, "maxiter": 12}
     checked = solve_benchmark(problem, linear_solver, check_conditions=True, **options)
-    assert checked.nit
+    assert checked.conditions["tangential_decrease"].count >= checked.nit > 0
+    assert checked.conditions["normal_decrease"].count
+    assert all(0 <= margin <= 2 for _, margin in checked.conditions.values())
     assert_same_run(checked, solve_benchmark(problem, linear_solver, **options))
 
 
@@ -106,8 +109,7 @@ def test_checking_a_large_problem_builds_no_matrix(preset, backend):
 
 
 @each_backend
-@each_preset
-def test_a_breach_names_the_condition_the_iteration_and_both_sides(monkeypatch, backend, preset):
+def test_a_breach_names_the_condition_the_iteration_and_both_sides(monkeypatch, backend):
     sound, iterates = paper_steps.composite_parts, []
 
     def spoiled(*arguments):
@@ -115,14 +117,13 @@ def test_a_breach_names_the_condition_the_iteration_and_both_sides(monkeypatch, 
         return replace(parts, normal=-parts.normal) if len(iterates) == 2 else parts, multipliers
 
     monkeypatch.setattr(paper_steps, "composite_parts", spoiled)
-    monkeypatch.setattr(inspection, "composite_parts", spoiled)
     problem = SMALL["hs77"]
     with pytest.raises(ConditionError, match="`normal_decrease` is broken at iteration") as caught:
         solve(
             problem.residuals,
             problem.x0,
             backend,
-            {"preset": preset, "check_conditions": True},
+            {"preset": "paper", "check_conditions": True},
             constraints=NonlinearConstraint(problem.constraints, 0, 0),
             callback=iterates.append,
         )
@@ -131,27 +132,71 @@ def test_a_breach_names_the_condition_the_iteration_and_both_sides(monkeypatch, 
     assert all(f"{side:.10g}" in str(error) for side in error.sides)
 
 
-@pytest.mark.parametrize(
-    ("name", "spoil"),
-    [
-        ("within_bounds", lambda move: move + [0.0, 0.0, 1e3]),
-        ("joint_share", lambda move: move * [0.1, 1.0, 1.0]),
-        ("model_decrease", lambda move: move * [1.0, -1.0, 1.0]),
-    ],
-)
-def test_a_spoiled_default_step_is_rejected(monkeypatch, name, spoil):
+def spoil_steps(monkeypatch, spoil):
+    """Change each move after the safeguard has passed it, and leave its predictions as they are."""
     sound = DefaultSteps.propose
 
     def spoiled(*arguments):
         step = sound(*arguments)
-        return replace(step, move=spoil(step.move), composite=False)
+        return replace(step, move=spoil(step.move))
 
     monkeypatch.setattr(DefaultSteps, "propose", spoiled)
+
+
+@each_backend
+@each_form
+@pytest.mark.parametrize(
+    ("name", "start", "factors"),
+    [
+        ("within_bounds", 0.0, [1.0, 1.0, 1e3]),
+        ("normal_decrease", 0.0, [0.01, 1.0, 1.0]),
+        ("tangential_decrease", 1.0, [1.0, 0.01, 0.01]),
+        ("tangential_decrease", 1.0, [1.0, -1.0, 1.0]),
+        ("tangential_leak", 1.0, None),
+    ],
+)
+def test_a_spoiled_default_step_is_rejected(monkeypatch, backend, form, name, start, factors):
+    spoil_steps(monkeypatch, lambda move: move * factors if factors else move + [1e-4, 0, 0])
     with pytest.raises(ConditionError, match=f"`{name}` is broken at iteration 0"):
         solve(
-            lambda x: x - 2,
-            [0.0, 1.0, 1.0],
-            options={"check_conditions": True},
+            in_form(lambda x: x - 2, form),
+            [start, 1.0, 0.9],
+            backend,
+            {"check_conditions": True},
             bounds=[(None, None), (None, None), (0, 1)],
             constraints=NonlinearConstraint(lambda x: x[0], 1, 1),
         )
+
+
+@each_backend
+def test_a_step_shrunk_a_thousandfold_is_rejected_on_every_small_problem(monkeypatch, backend):
+    spoil_steps(monkeypatch, lambda move: move / 1000)
+    for problem in SMALL.values():
+        with pytest.raises(ConditionError, match="_decrease` is broken"):
+            solve_benchmark(problem, backend, check_conditions=True, maxiter=20)
+
+
+def test_a_margin_is_a_share_of_the_larger_side():
+    assert Check("", Sides(1.0, 3.0), 1.0).margin == 0.75
+    assert Check("", Sides(2.0, 2.0), 0.0).margin == 0.0
+
+
+def test_the_tallies_come_on_request_and_print_and_pickle():
+    given = {"fun": lambda x: x - [3, 4], "x0": [0.0, 2.0], "constraints": CIRCLE}
+    for result in (
+        solve(**given, options={"check_conditions": True}),
+        least_squares(**given, check_conditions=True),
+    ):
+        stored = pickle.dumps(result.conditions)
+        assert pickle.loads(stored) == result.conditions and b"lmec_scipy._" not in stored
+        assert isinstance(result.conditions["normal_decrease"], Tally) and repr(result)
+    assert "conditions" not in solve(**given)
+    assert repr(solve(np.sin, [1.0], options={"check_conditions": True}, bounds=[(1, 1)]))
+
+
+def test_the_paper_preset_returns_its_last_iterate_on_tp322():
+    """The published algorithm stalls on this thin ellipse, just short of the optimum, 249.98."""
+    result = solve_benchmark(SMALL["tp322"], preset="paper")
+    assert not result.success and result.fun == pytest.approx(249.91, abs=0.005)
+    assert "published" in result.message
+    assert not any(word in result.message.lower() for word in ("derivative", "jacobian"))

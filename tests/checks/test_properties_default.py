@@ -6,9 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import Bounds, NonlinearConstraint
 from scipy.sparse.linalg import aslinearoperator
+from solving import in_form
 
 from lmec_scipy import SumOfSquares, conditions, testing
-from lmec_scipy._checks.inspection import acceptance_checks, default_step_checks
+from lmec_scipy._checks.default_checks import default_step_checks
+from lmec_scipy._checks.inspection import acceptance_checks
 from lmec_scipy._checks.step_checks import enforce, rounding
 from lmec_scipy._linalg.matrices import largest, norm
 from lmec_scipy._linalg.protocol import Derivatives, Scale
@@ -107,11 +109,23 @@ def test_a_large_enough_damping_gets_a_step_accepted(linear_solver, problem, ran
     for _ in range(120):
         step = method.steps.propose(model, damping)
         verdict = rule.judge(model, step, model.problem.evaluate(model.destination(step.move)))
-        enforce([*acceptance_checks(model, step, verdict), *default_step_checks(model, step)])
+        enforce(acceptance_checks(model, step, verdict))
+        enforce(default_step_checks(model, step, testing._BACKENDS[linear_solver]()))
         if verdict.accepted or step.length <= rounding(model):
             break
         damping = method.damping.after(model, step, verdict)
     assert verdict.accepted or step.length <= rounding(model)
+
+
+@given(st.data(), st.booleans(), st.booleans(), st.booleans())
+def test_runs_meet_the_conditions(linear_solver, data, bounds, inequalities, scalar):
+    problem = data.draw(testing.problems(bounds=bounds, inequalities=inequalities))
+    residuals, jac, x = (problem.pop(name) for name in ("residuals", "jac", "x"))
+    fun, options = SumOfSquares(residuals, jac), {"linear_solver": linear_solver, "maxiter": 4}
+    if scalar:
+        fun, problem["jac"] = in_form(residuals, "scalar"), lambda x: residuals(x) @ jac(x)
+    tallies = testing.assert_run_conditions(fun, x, options=options, **problem)
+    assert all(margin >= 0 for _, margin in tallies.values())
 
 
 def start_of_run(problem, linear_solver, bounds=None):

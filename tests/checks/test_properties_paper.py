@@ -11,6 +11,7 @@ from scipy.optimize import NonlinearConstraint
 
 from lmec_scipy import conditions, testing
 from lmec_scipy._checks.inspection import acceptance_checks
+from lmec_scipy._checks.predictions import prediction_checks
 from lmec_scipy._checks.step_checks import Reference, enforce, part_checks
 from lmec_scipy._linalg.matrices import EPS, norm
 from lmec_scipy._solver.acceptance import Acceptance, relaxed_level
@@ -162,8 +163,8 @@ def test_a_spoiled_prediction_is_rejected(linear_solver, name):
     step, reference = paper_step(model, Damping(1e6, 1e6)), Reference(model, svd=True)
     field = f"predicted_{name.lower()}"
     spoiled = replace(step, **{field: 1.01 * getattr(step, field)})
-    assert not broken(testing._prediction_checks(model, reference, step))
-    names = broken(testing._prediction_checks(model, reference, spoiled))
+    assert not broken(prediction_checks(model, reference, step))
+    names = broken(prediction_checks(model, reference, spoiled))
     assert names == {f"prediction_error of the {name}"}
 
 

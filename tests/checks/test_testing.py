@@ -58,6 +58,19 @@ def test_points_and_dampings_stay_in_range(x, gamma):
     assert abs(x[0] - 1) <= 0.5 and x[1] == -2 and 1e-3 <= gamma <= 10
 
 
+@given(testing.problems(bounds=True, inequalities=True))
+def test_problems_have_limits_on_request(problem):
+    bounds, rows = problem["bounds"], problem["constraints"]
+    assert (bounds.lb <= problem["x"]).all() and (problem["x"] <= bounds.ub).all()
+    assert (bounds.lb < bounds.ub).all() and (rows.lb < rows.ub).any()
+
+
+def test_a_run_is_checked_whatever_the_options_and_leaves_them_alone():
+    options = {"maxiter": 2, "check_conditions": False}
+    tallies = testing.assert_run_conditions(HS77.residuals, HS77.x0, options=options, **MODEL)
+    assert tallies["tangential_decrease"].count >= 2 and not options["check_conditions"]
+
+
 @given(*(testing.jacobians(4, 6, (kind,)) for kind in testing.KINDS))
 def test_jacobians_are_of_their_kind(well, ill, deficient, repeated, sparse, zero):
     assert np.linalg.cond(well) < 11 < 99 < np.linalg.cond(ill)
@@ -69,6 +82,7 @@ def test_jacobians_are_of_their_kind(well, ill, deficient, repeated, sparse, zer
     ("call", "culprit"),
     [
         (lambda: testing.dampings(0.0), "`least`"),
+        (lambda: testing.assert_run_conditions(np.sin, [1.0], method="SLSQP"), "`method`"),
         (lambda: testing.points([np.nan]), "`centre`"),
         (lambda: testing.points([0.0], [1.0, 1.0]), "`radius`"),
         (lambda: testing.jacobians(0, 2), "`rows`"),

@@ -7,7 +7,7 @@ The *joint* step gives both parts of the paper's step from one system,
 where δ carries the normal step's damping. It is not exactly tangential, so it is taken only if it
 removes a good share of the linearised violation. Otherwise the *composite* step is: n minimises
 ½‖C + J n‖² + ½γ‖n‖² within the bounds, and s minimises the model among the steps that change the
-violated rows as n does.
+violated rows as n does. No step is proposed that falls short of a Cauchy decrease: see `safeguard`.
 """
 
 from __future__ import annotations
@@ -18,6 +18,8 @@ from ..._linalg.matrices import Array, largest, norm
 from ..damping import inertia_corrected, shortened
 from ..model import LEAST_DELTA, Damping, Model, Step
 from ..standard_form import Point
+from . import safeguard
+from .safeguard import solves_loosely
 from .subproblems import assess, model_step, normal_step
 
 #: The factor on the least δ when it holds a step back, and the least that it may become.
@@ -28,8 +30,8 @@ INCONSISTENT = 1e11
 HELD_BACK = 0.1
 #: The first dampings where factors must last: they cannot follow them down from large ones.
 LASTING_TANGENTIAL, LASTING_NORMAL = 1e-2, 1e-8
-#: A joint step may leave this share of the violation, or this much for each unit of its length.
-JOINT_REMAINDER, JOINT_LEAK = 0.8, 1e-6
+#: A joint step may leave this share of the violation. It then has more than κ₁ of all of ½‖C‖².
+JOINT_REMAINDER = 0.8
 #: Beyond this normal damping a joint step cannot pass, and is not tried.
 JOINT_DAMPING = 1.0
 #: The violation at which the objective counts again, after a restart that set it aside.
@@ -42,6 +44,8 @@ LOOSEST, TIGHTEST = 2e-2, 1e-4
 FORCING = 0.3
 #: The residual asked for once a loose solve has left too much violation, or a step has failed.
 STRICT = 1e-6
+#: And once even that has left too much: it is below the least leak.
+STRICTEST = 1e-10
 
 
 class DefaultSteps:
@@ -67,9 +71,8 @@ class DefaultSteps:
             step = make(model, damping)
             if step is None:
                 if model.least_delta < LEAST_DELTA:
-                    self._least_delta = model.least_delta = (
-                        LEAST_DELTA  # The rows are redundant after all.
-                    )
+                    # The rows are redundant after all.
+                    self._least_delta = model.least_delta = LEAST_DELTA
                 elif not model.drop_curvature():
                     damping = inertia_corrected(damping)
                 continue
@@ -90,14 +93,26 @@ class DefaultSteps:
         return None
 
     def _normal_only(self, model: Model, damping: Damping) -> Step | None:
-        normal = normal_step(model, damping.normal, model.limits, self._tolerance)
+        normal = self._normal(model, damping)
         if normal is None:
             return None
         step = assess(model, damping, np.concatenate([normal, 0.0 * model.multipliers]), None)
         step.restoring, step.normal_share, step.predicted_tangential = True, 1.0, 0.0
         return step if step.length < np.inf else None
 
+    def _normal(self, model: Model, damping: Damping) -> Array | None:
+        """The normal step, or the Cauchy point if it falls short of that."""
+        normal = normal_step(model, damping.normal, model.limits, self._tolerance)
+        if normal is None:
+            return None
+        left = norm(model.violation_after(model.backend.jacobian_times(normal)))
+        better = safeguard.better_normal_step(
+            model, damping.normal, left - safeguard.REGULARISATION
+        )
+        return normal if better is None else better
+
     def _joint_or_composite(self, model: Model, damping: Damping) -> Step | None:
+        """None asks for a more convex model, whose step is nearer the Cauchy point."""
         if damping.normal < JOINT_DAMPING:
             delta = max(damping.normal / (1 + damping.tangential), model.least_delta)
             if model.infeasibility < LEAST_DELTA:
@@ -106,25 +121,30 @@ class DefaultSteps:
             step = model_step(model, damping, delta, target, self._sides, self._tolerance)
             if step is None:
                 return None
-            if norm(step.violation) <= joint_allowance(model, step):
+            tighten = solves_loosely(model) and self._tolerance > STRICT
+            if norm(step.violation) <= _joint_allowance(model, step):
                 removed = norm(model.violation - step.violation)
                 step.normal_share = removed / (norm(step.move) or 1.0)
                 step.composite = False
-                return step
-            if _solves_loosely(model) and self._tolerance > STRICT:
+                if _lowers_lagrangian(model, step, may_project=not tighten):
+                    return step
+                if not tighten:
+                    return None
+            if tighten:
                 self._tolerance = STRICT
                 return self._joint_or_composite(model, damping)
-        self._tolerance = STRICT
-        return self._composite(model, damping)
+        for self._tolerance in (STRICT, STRICTEST) if solves_loosely(model) else (STRICT,):
+            if (step := self._composite(model, damping)) is None:
+                return None
+            if safeguard.lowers_violation(model, step):
+                return step if _lowers_lagrangian(model, step, may_project=True) else None
+        return self._normal_only(model, damping) if model.infeasibility > RESTORED else None
 
     def _composite(self, model: Model, damping: Damping) -> Step | None:
         n, limits = model.n, model.limits
-        normal = np.zeros(n)
-        if model.infeasibility:
-            found = normal_step(model, damping.normal, limits, self._tolerance)
-            if found is None:
-                return None
-            normal = found
+        normal = self._normal(model, damping) if model.infeasibility else np.zeros(n)
+        if normal is None:
+            return None
         change = model.backend.jacobian_times(normal)
         left = model.violation_after(change)
         if limits is not None:
@@ -154,10 +174,6 @@ def _first_damping(model: Model, damping: Damping) -> Damping:
     return Damping(tangential, normal, max(damping.longest, model.infeasibility))
 
 
-def _solves_loosely(model: Model) -> bool:
-    return model.backend.inexact or model.backend.reuses_factors
-
-
 def _held_back(model: Model, step: Step) -> bool:
     """Whether δ, even at its least, keeps a step from removing a violation that it could.
 
@@ -168,7 +184,16 @@ def _held_back(model: Model, step: Step) -> bool:
     return bool(norm(step.violation) > HELD_BACK * model.infeasibility)
 
 
-def joint_allowance(model: Model, step: Step) -> float:
+def _joint_allowance(model: Model, step: Step) -> float:
     """The linearised violation that a joint step may leave."""
-    leak = LOOSEST if _solves_loosely(model) else JOINT_LEAK
-    return JOINT_REMAINDER * model.infeasibility + leak * step.length + LEAST_DELTA
+    leak = safeguard.leak_rate(model, step) * step.length
+    return JOINT_REMAINDER * model.infeasibility + leak + LEAST_DELTA
+
+
+def _lowers_lagrangian(model: Model, step: Step, may_project: bool) -> bool:
+    if safeguard.lowers_lagrangian(model, step):
+        return True
+    # Where factors are costly, a Gauss-Newton step is cheaper than the proof.
+    if model.backend.reuses_factors and model.point.residual_jacobian is not None:
+        may_project = False
+    return safeguard.lowers_lagrangian_on_face(model, step, may_project)
