@@ -17,6 +17,7 @@ from lmec_scipy._linalg.matrices import EPS, norm
 from lmec_scipy._solver.acceptance import Acceptance, relaxed_level
 from lmec_scipy._solver.damping import PaperDamping
 from lmec_scipy._solver.model import Damping
+from lmec_scipy._solver.steps import paper
 from lmec_scipy._solver.steps.paper import paper_step
 
 #: From the paper's least γ to its reciprocal.
@@ -115,6 +116,42 @@ def test_verdicts_follow_the_published_rule(problem, gamma):
             past.append(recent[-1])
             k += relaxed and level >= squares
             model = linearise({**problem, "x": trial.x}, "dense")
+
+
+def test_the_parts_are_the_papers_even_if_the_tangential_solve_leaks(monkeypatch, linear_solver):
+    """Only an inexact t̃ shows that t is projected again."""
+    problem, gamma = linear_problem(12, 5), 0.1
+    model, jacobian = linearise(problem, linear_solver), problem["constraints"].jac(None)
+    sound, fit, null = model.backend.tangential_step, problem["jac"](None), null_space(jacobian)
+    monkeypatch.setattr(model.backend, "tangential_step", lambda *a: sound(*a) + jacobian[0] / 10)
+    step = paper_step(model, Damping(gamma, gamma))
+    parts, hessian = step.parts, fit.T @ fit + gamma * np.eye(12)
+    gradient = model.gradient + step.multipliers @ jacobian + hessian @ parts.normal
+    assert norm(parts.gradient - gradient) <= 1e-12
+    assert norm(jacobian @ parts.inexact_tangential) > 0.01
+    assert norm(parts.tangential - null @ (parts.inexact_tangential @ null)) <= 1e-3
+
+
+@pytest.mark.parametrize("raw", [np.nan, 0.0, 1e-3, -1e3])
+def test_the_papers_parts_outlive_solves_that_lose_every_digit(monkeypatch, raw):
+    model, damping = linearise(linear_problem(12, 5), "dense"), Damping(2.0, 2.0)
+    for name in "normal_step", "tangential_step":
+        monkeypatch.setattr(model.backend, name, lambda *_: np.full(12, raw))
+    parts = paper_step(model, damping).parts
+    assert not broken(part_checks(Reference(model, svd=True), parts, damping))
+
+
+def test_the_papers_parts_seldom_need_the_cauchy_point(monkeypatch, linear_solver):
+    sound, changes = paper._at_least_cauchy, []
+
+    def watched(raw, *rest):
+        changes.append(norm((mended := sound(raw, *rest)) - raw) / norm(raw))
+        return mended
+
+    monkeypatch.setattr(paper, "_at_least_cauchy", watched)
+    for seed, gamma in enumerate(np.logspace(-8, 8, 9)):
+        paper_step(linearise(linear_problem(12, 5, seed), linear_solver), Damping(gamma, gamma))
+    assert max(changes) <= 1e-3
 
 
 def sideways(vector):

@@ -1,0 +1,121 @@
+"""The acceptance rule on steps and trials whose numbers are worked by hand."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.optimize import NonlinearConstraint
+
+from lmec_scipy import testing
+from lmec_scipy._solver.acceptance import Acceptance, about_objective
+from lmec_scipy._solver.model import Damping
+from lmec_scipy._solver.steps.paper import paper_step
+
+each_rule = pytest.mark.parametrize("literal", [True, False], ids=["paper", "default"])
+
+
+def model_at(u, v):
+    """Minimise ½u² subject to v = 0."""
+    row = NonlinearConstraint(lambda x: x[1], 0, 0, jac=lambda x: np.array([[0.0, 1.0]]))
+    return testing._linearise(lambda x: x[:1], [u, v], lambda x: np.eye(2)[:1], row, "dense")
+
+
+def step_with(model, violation, tangential, lagrangian, y=0.0, **more):
+    return replace(
+        paper_step(model, Damping(1.0, 1.0)),
+        predicted_violation=violation,
+        predicted_tangential=tangential,
+        predicted_lagrangian=lagrangian,
+        multipliers=np.array([y]),
+        **more,
+    )
+
+
+def judge(rule, model, step, cost, v=0.0):
+    return rule.judge(model, step, model.problem.evaluate(np.array([(2 * cost) ** 0.5, v])))
+
+
+@pytest.mark.parametrize(
+    ("violation", "tangential", "lagrangian", "expected"),
+    [
+        (0.0, 1.0, 0.011, True),
+        (0.0, 1.0, 0.009, False),  # ρ₂ = 0.01.
+        (0.0, 10.0, 0.09, False),
+        (1 / 16, 0.126, 1.0, True),  # (1/16)^ξ = 1/8.
+        (1 / 16, 0.124, 1.0, False),
+        (16.0, 16.1, 1.0, True),
+        (16.0, 15.9, 1.0, False),
+    ],
+)
+def test_which_steps_are_about_the_objective(violation, tangential, lagrangian, expected):
+    step = step_with(model_at(1.0, 0.0), violation, tangential, lagrangian)
+    assert about_objective(step) == expected
+
+
+@each_rule
+@pytest.mark.parametrize(("share", "accepted"), [(0.009, False), (0.011, True), (0.7, True)])
+def test_rho_1_of_each_prediction_must_come_true(literal, share, accepted):
+    model = model_at(2.0, 0.0)
+    decision = judge(Acceptance(literal), model, step_with(model, 0, 0.5, 0.5), 2 - 0.5 * share)
+    assert decision.accepted == accepted and decision.gain_ratio == pytest.approx(share)
+    model = model_at(0.0, 2.0)
+    left = (4 - share) ** 0.5
+    decision = judge(Acceptance(literal), model, step_with(model, 0.5, 0, 0), 0.0, left)
+    assert decision.accepted == accepted and decision.gain_ratio == pytest.approx(share)
+
+
+@each_rule
+def test_the_lagrangian_counts_the_violation_by_its_multiplier(literal):
+    model = model_at(2.0, 0.5)
+    decision = judge(Acceptance(literal), model, step_with(model, 0.01, 2, 2, y=3.0), 1.5, 0.25)
+    assert decision.accepted and decision.gain_ratio == pytest.approx((0.5 + 3 * 0.25) / 2)
+
+
+@each_rule
+def test_a_lower_cost_does_not_excuse_the_violation(literal):
+    model = model_at(2.0, 0.0)
+    decision = judge(Acceptance(literal), model, step_with(model, 0, 1, 1), 1.0, 0.2)
+    assert not decision.accepted and decision.gain_ratio == 0
+
+
+@pytest.mark.parametrize(
+    ("literal", "y", "most"), [(True, 0.0, 24.0), (False, 1.0, 1.5), (False, 0.0, 0.0)]
+)
+def test_how_far_the_lagrangian_may_rise(literal, y, most):
+    """From L = 50 to L = 2 the mean is 24 above; the default stops at three predictions."""
+    rule, earlier, model = Acceptance(literal), model_at(10.0, 0.0), model_at(2.0, 0.0)
+    rule.advance(earlier, step_with(earlier, 0, 1, 1, y))
+    step = step_with(model, 0, 0.5, 0.5, y)
+    assert judge(rule, model, step, 2 + most - 0.006).accepted
+    assert not judge(rule, model, step, 2 + most - 0.004).accepted
+
+
+@pytest.mark.parametrize(
+    ("literal", "restoring", "cost", "accepted"),
+    [(False, False, 649, True), (False, False, 651, False), (False, True, 1e6, True)]
+    + [(True, False, 1e6, True)],
+)
+def test_a_step_towards_feasibility_may_not_ruin_the_objective(literal, restoring, cost, accepted):
+    """Ruin is 100 (|pred^l| + ‖s‖ + ‖s‖²) = 650."""
+    model = model_at(0.0, 4.0)
+    step = step_with(model, 1.0, 0.0, -0.5, length=2.0, restoring=restoring)
+    assert judge(Acceptance(literal), model, step, cost).accepted == accepted
+
+
+@pytest.mark.parametrize(("literal", "level"), [(True, 1e-6), (False, 0.05**2)])
+def test_the_default_relaxes_the_violation_by_the_step_in_a_flat_valley(literal, level):
+    model = model_at(1e-3, 0.0)
+    step = step_with(model, 0, 1, 1, move=np.array([0.05, 0.0]))
+    assert judge(Acceptance(literal), model, step, 0.0).level == pytest.approx(level)
+
+
+@each_rule
+def test_only_the_default_forgives_rounding(literal):
+    model = model_at(2.0, 0.0)
+    step = step_with(model, 0, 1e-20, 1e-20)
+    assert judge(Acceptance(literal), model, step, 2 + 2e-15).accepted != literal
+    assert not judge(Acceptance(literal), model, step, 2 + 1e-12).accepted
+    model = model_at(0.0, 1e-15)
+    step = step_with(model, 1e-31, 0, 0)
+    assert judge(Acceptance(literal), model, step, 0.0, 1e-14).accepted != literal
+    assert not judge(Acceptance(literal), model, step, 0.0, 1e-12).accepted
