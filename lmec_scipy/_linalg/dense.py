@@ -19,6 +19,8 @@ from .protocol import Derivatives, Scale, check_time
 MAX_SIZE = 10_000
 #: Columns of workspace that let LAPACK work in blocks.
 BLOCK = 32
+#: With this many rows for each variable, most are eliminated before the factorisation.
+MANY_ROWS = 6
 #: Before SciPy 1.15 the symmetric factors give only the inertia, and an LU does the solving.
 SYMMETRIC_SOLVE = hasattr(lapack, "dsytrs")
 #: A positive pivot below this, in scaled units, is mostly the rounding of J_FᵀJ_F.
@@ -31,7 +33,9 @@ class SymmetricFactors:
     def __init__(self, matrix: Array) -> None:
         size = len(matrix)
         factors, order, info = lapack.dsytrf(matrix.T, 1, BLOCK * size, SYMMETRIC_SOLVE)
-        self._factors = (factors, order) if SYMMETRIC_SOLVE else lapack.dgetrf(matrix.T)[:2]
+        self._factors = (
+            (factors, order) if SYMMETRIC_SOLVE else lapack.dgetrf(_mirrored(matrix))[:2]
+        )
         # A 2-by-2 pivot has an eigenvalue of each sign, so only the others count.
         self._pivots, self._single = factors.diagonal(), order > 0
         #: The positive eigenvalues less the negative ones; NaN if there is a zero one.
@@ -47,16 +51,24 @@ class SymmetricFactors:
         return lapack.dgetrs(*self._factors, rhs)[0]
 
 
+def _mirrored(matrix: Array) -> Array:
+    return np.triu(matrix) + np.triu(matrix, 1).T
+
+
 class DenseBackend:
     inexact = reuses_factors = False
 
     def __init__(self, deadline: float = np.inf) -> None:
         self._deadline = deadline
+        self._eliminated: tuple[Array, Array, Array] | None = None
         self._scale: Scale | None = None
 
     def load(self, derivatives: Derivatives, scale: Scale) -> None:
         if scale is not self._scale:
-            self._scale, self._entry_scale = scale, scale.stacked[:, None] * scale.stacked
+            self._scale, self._entry_scale = (
+                scale,
+                scale.stacked[: scale.variables.size, None] * scale.stacked,
+            )
         fit, n = derivatives.residual_jacobian, scale.variables.size
         if fit is None:
             hessian = np.zeros((n, n))
@@ -65,28 +77,25 @@ class DenseBackend:
             hessian = to_dense(fit.T.dot(fit))
         self._n, self._derivatives, self._fit = n, derivatives, fit
         self._matrix = self._assemble(hessian)
-        self._jacobian = self._matrix[n:, :n]
+        self._jacobian = self._matrix[:, n:].T
         #: R, once it has replaced J_FᵀJ_F in the matrix.
         self._root: Array | None = None
         self._svd: tuple[Array, Array, Array] | None = None
 
     def _assemble(self, hessian: Array) -> Array:
-        n, matrix = self._n, np.zeros(self._entry_scale.shape)
+        """[H, Jᵀ]: the rest of K is zero or the transpose, and may be far larger."""
         for term in self._derivatives.curvature:
             hessian += to_dense(term)
-        jacobian = to_dense(self._derivatives.jacobian)
-        matrix[:n, :n], matrix[n:, :n], matrix[:n, n:] = hessian, jacobian, jacobian.T
+        matrix = np.concatenate([hessian, to_dense(self._derivatives.jacobian).T], axis=1)
         matrix *= self._entry_scale
         return matrix
 
     def multiply(self, stacked: Array, curved: bool = True) -> Array:
-        n = self._n
-        if not curved:
-            return np.concatenate([stacked[n:] @ self._jacobian, self._jacobian @ stacked[:n]])
-        product = self._matrix.dot(stacked)
-        if self._root is not None:
-            product[:n] += (self._root @ stacked[:n]) @ self._root
-        return product
+        step = stacked[: self._n]
+        top = self._matrix.dot(stacked) if curved else stacked[self._n :].dot(self._jacobian)
+        if curved and self._root is not None:
+            top += (self._root @ step) @ self._root
+        return np.concatenate([top, self._jacobian.dot(step)])
 
     def jacobian_times(self, step: Array) -> Array:
         return self._jacobian.dot(step)
@@ -96,20 +105,31 @@ class DenseBackend:
 
     def factor(self, diagonal: Array, keep: Array | None = None, curved: bool = True) -> bool:
         check_time(self._deadline)
-        kept = self._kept = None if keep is None else keep.nonzero()[0]
-        if kept is None:
-            matrix, shift, variables = self._matrix.copy(), diagonal, self._n
-        elif not kept.size:
+        kept = np.arange(diagonal.size) if keep is None else keep.nonzero()[0]
+        variables, self._eliminated = int(kept.searchsorted(self._n)), None
+        if kept.size > MANY_ROWS * (variables + BLOCK):
+            # Only the rows of least δ need be unknowns. The others add JᵀJ / δ to H.
+            order = variables + np.argsort(-diagonal[kept[variables:]])
+            others, kept = kept[order[2 * variables :]], np.delete(kept, order[2 * variables :])
+            rows = self._matrix[kept[:variables]][:, others]
+            self._eliminated = others, rows, -1 / diagonal[others]
+        self._kept = kept
+        if not kept.size:
             return True
-        else:
-            matrix, shift = self._matrix.take(kept, 0).take(kept, 1), diagonal[kept]
-            variables = int(kept.searchsorted(self._n))
+        # LAPACK reads the upper triangle alone.
+        matrix, shift = np.zeros((kept.size, kept.size)), diagonal[kept]
+        whole = kept.size == diagonal.size
+        matrix[:variables] = (
+            self._matrix if whole else self._matrix.take(kept[:variables], 0).take(kept, 1)
+        )
         if not curved:
             matrix[:variables, :variables] = 0.0
+        if self._eliminated is not None:
+            matrix[:variables, :variables] += (rows * self._eliminated[2]) @ rows.T
         matrix.ravel()[:: shift.size + 1] += shift
         self._units = None
         if curved and variables and self._root is not None:
-            root = self._root if kept is None else self._root[:, kept[:variables]]
+            root = self._root[:, kept[:variables]]
             matrix, self._units = _with_root(matrix, root, shift[:variables].min())
         self._factors = factors = SymmetricFactors(matrix)
         convex = factors.signature == 2 * variables - len(matrix)
@@ -125,12 +145,18 @@ class DenseBackend:
         self._root = qr(self._fit * self._scale.stacked[: self._n], mode="r")[0][: self._n]
         self._matrix = self._assemble(np.zeros((self._n, self._n)))
 
-    def solve(self, rhs: Array, tolerance: float) -> Array:
-        if self._kept is None:
+    def solve(self, rhs: Array, tolerance: float, refine: bool = True) -> Array:
+        kept = self._kept
+        if kept.size == rhs.size:
             return self._substitute(rhs)
-        solution = np.zeros(rhs.size)
-        if self._kept.size:
-            solution[self._kept] = self._substitute(rhs[self._kept])
+        solution, reduced = np.zeros(rhs.size), rhs[kept]
+        if self._eliminated is not None:
+            others, rows, weights = self._eliminated
+            reduced[: len(rows)] += rows @ (weights * rhs[others])
+        if kept.size:
+            solution[kept] = self._substitute(reduced)
+        if self._eliminated is not None:
+            solution[others] = weights * (solution[kept[: len(rows)]] @ rows - rhs[others])
         return solution
 
     def _substitute(self, rhs: Array) -> Array:
@@ -150,7 +176,7 @@ class DenseBackend:
 
     def tangential_step(self, reduced_gradient: Array, gamma: float) -> Array:
         _, values, right = self._singular_parts()
-        null, hessian = right[values.size :], self._matrix[: self._n, : self._n]
+        null, hessian = right[values.size :], self._matrix[:, : self._n]
         if self._root is not None:
             hessian = hessian + self._root.T @ self._root
         curvatures, axes = np.linalg.eigh(null @ hessian @ null.T)

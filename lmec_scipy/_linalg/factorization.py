@@ -83,10 +83,12 @@ class Qdldl:
                 self._solver.update(self._matrix, upper=True)
         except (RuntimeError, ValueError):
             return False
-        return True
+        # An update stops at a zero pivot without a word.
+        self._pivots = self._solver.factors()[1]
+        return bool(self._pivots.all() and np.isfinite(self._pivots.sum()))
 
     def negative_pivots(self) -> int:
-        return int(np.count_nonzero(self._solver.factors()[1] < 0))
+        return int(np.count_nonzero(self._pivots < 0))
 
     def solve(self, rhs: Array) -> Array:
         return self._solver.solve(rhs)
@@ -110,7 +112,8 @@ class SuperLU:
             self._factors = splu(self._matrix, "NATURAL", **self._tuning, **NO_PIVOTING)
         except RuntimeError:
             return False
-        return True
+        # At a zero pivot it swaps rows, and U's diagonal then no longer gives the inertia.
+        return np.array_equal(self._factors.perm_r, self._factors.perm_c)
 
     def negative_pivots(self) -> int:
         return int(np.count_nonzero(self._factors.U.diagonal() < 0))

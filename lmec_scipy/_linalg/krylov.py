@@ -142,7 +142,8 @@ def gmres(multiply: Product, rhs: Array, target: float, limit: int) -> tuple[Arr
     if not target < size < np.inf:
         return np.zeros(rhs.size), size <= target
     basis = [rhs / size]
-    hessenberg, goal = np.zeros((limit + 1, limit)), size * np.eye(limit + 1)[0]
+    hessenberg, goal = np.zeros((limit + 1, limit)), size * np.eye(1, limit + 1)[0]
+    left = goal / size
     for k in range(1, limit + 1):
         vector = multiply(basis[-1])
         for i, earlier in enumerate(basis):
@@ -151,11 +152,13 @@ def gmres(multiply: Product, rhs: Array, target: float, limit: int) -> tuple[Arr
         hessenberg[k, k - 1] = norm(vector)
         if not np.isfinite(hessenberg[k, k - 1]):
             return np.zeros(rhs.size), False
-        weights = np.linalg.lstsq(hessenberg[: k + 1, :k], goal[: k + 1], rcond=None)[0]
-        reached = norm(hessenberg[: k + 1, :k] @ weights - goal[: k + 1]) <= target
+        # The residual is along the one vector that is orthogonal to the Hessenberg's columns.
+        left[k] = -left[:k] @ hessenberg[:k, k - 1] / (hessenberg[k, k - 1] or EPS**2)
+        reached = size <= target * norm(left)
         if reached or hessenberg[k, k - 1] <= EPS * norm(hessenberg[:, k - 1]):
             break
         basis.append(vector / hessenberg[k, k - 1])
+    weights = np.linalg.lstsq(hessenberg[: k + 1, :k], goal[: k + 1], rcond=None)[0]
     solution = np.zeros(rhs.size)
     for weight, vector in zip(weights, basis, strict=False):
         solution += weight * vector

@@ -57,7 +57,7 @@ class MatrixFreeBackend(ScaledProducts):
         self._precondition = self._block_inverse(self._mask / np.abs(diagonal), primal, diagonal)
         return True
 
-    def solve(self, rhs: Array, tolerance: float) -> Array:
+    def solve(self, rhs: Array, tolerance: float, refine: bool = True) -> Array:
         def multiply(v: Array) -> Array:
             check_time(self._deadline)
             return self._mask * (self.multiply(v, self._curved) + self._diagonal * v)

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from time import monotonic
 from typing import Protocol
 
@@ -41,7 +42,7 @@ class Scale:
         self.stacked = np.concatenate([variables / root, root / rows])
 
 
-@dataclass(slots=True)
+@dataclass
 class Derivatives:
     """The matrices at one point, in the user's units. S is the sum of `curvature`."""
 
@@ -50,9 +51,18 @@ class Derivatives:
     residual_jacobian: Matrix | None
     curvature: Sequence[Matrix] = ()
 
+    # Transposing a sparse matrix costs more than a product with it.
+    @cached_property
+    def jacobian_transpose(self) -> Matrix:
+        return self.jacobian.T
+
+    @cached_property
+    def _fit_transpose(self) -> Matrix:
+        return None if self.residual_jacobian is None else self.residual_jacobian.T
+
     def hessian_times(self, v: Array) -> Array:
         fit = self.residual_jacobian
-        product = np.zeros(v.size) if fit is None else fit.T @ (fit @ v)
+        product = np.zeros(v.size) if fit is None else self._fit_transpose @ (fit @ v)
         for term in self.curvature:
             product = product + term @ v
         return product
@@ -90,8 +100,11 @@ class Backend(Protocol):
         the quadratic which the system minimises was found not to be convex.
         """
 
-    def solve(self, rhs: Array, tolerance: float) -> Array:
-        """Solve the prepared system. Entries outside `keep` are ignored, and come back zero."""
+    def solve(self, rhs: Array, tolerance: float, refine: bool = True) -> Array:
+        """Solve the prepared system. Entries outside `keep` are ignored, and come back zero.
+
+        Unless `refine`, fresh factors are trusted as they are.
+        """
 
     def normal_step(self, violation: Array, gamma: float) -> Array:
         """The n that minimises ½‖C + J n‖² + ½γ‖n‖²."""
@@ -114,7 +127,7 @@ class ScaledProducts:
 
     def transpose_times(self, multipliers: Array) -> Array:
         return self.scale.variables * (
-            self.derivatives.jacobian.T @ (multipliers / self.scale.rows)
+            self.derivatives.jacobian_transpose @ (multipliers / self.scale.rows)
         )
 
     def hessian_times(self, step: Array) -> Array:

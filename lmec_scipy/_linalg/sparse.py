@@ -15,11 +15,13 @@ from scipy.sparse.linalg import LinearOperator
 from .assembly import GaussNewtonParts, Part, Pattern, curvature_parts, rows_part, same_key
 from .factorization import factorization_for, fills_heavily
 from .krylov import gmres, refined_solution
-from .matrices import Array, Matrix, Norms, RowBlocks, largest, norm
+from .matrices import Array, LowRank, Matrix, Norms, RowBlocks, largest, norm
 from .protocol import Derivatives, Scale, ScaledProducts, check_time
 
 #: A pivot of this size costs the factors all but four of their digits.
 SMALLEST_PIVOT = 1e-12
+#: The floor once rounding has broken a factorisation. With it on both blocks, half the digits stay.
+SAFE_PIVOT = 1e-8
 #: A diagonal this large takes its unknown out of the system and leaves the pattern alone.
 HELD = 1e40
 #: The relative error to which fresh factors are refined.
@@ -58,6 +60,7 @@ class SparseBackend(ScaledProducts):
             if self._heavy is None:
                 self._heavy, self._first_sizes = fills_heavily(self._pattern), scale.variables
             self._factors = factorization_for(self._pattern, self._heavy)
+            self._views: dict[bool, tuple[Matrix, Matrix]] = {}
             self._factored: tuple[Array, bool] | None = None
             self._scaled_for = None
         if scale is not self._scaled_for:
@@ -84,7 +87,7 @@ class SparseBackend(ScaledProducts):
             elif self._heavy and isinstance(term, RowBlocks):
                 self._aside += [term] if term.weights.any() else []
             else:
-                self._may_be_indefinite = True
+                self._may_be_indefinite |= not (isinstance(term, LowRank) and term.convex)
                 more, diagonal = curvature_parts(term, self._size + added.size)
                 parts, added = parts + more, np.concatenate([added, diagonal])
         self._added = added
@@ -111,9 +114,22 @@ class SparseBackend(ScaledProducts):
         return self._system is not None
 
     def _refactor(self) -> bool:
+        """False if the matrix is not convex. Redundant rows can cancel a pivot of one that is."""
+        assert self._system is not None
+        convex = not (self._system[2] and self._may_be_indefinite)
+        negatives = np.count_nonzero(np.signbit(self._system[0]))
+        for floor in SMALLEST_PIVOT, SAFE_PIVOT:
+            if regular := self._factorise(floor):
+                if self._factors.negative_pivots() == negatives:
+                    return True
+                if not convex:
+                    return False
+        return regular and convex
+
+    def _factorise(self, floor: float) -> bool:
         assert self._pattern is not None and self._system is not None
         diagonal, mask, curved = self._system
-        pivots = np.copysign(np.maximum(np.abs(diagonal), SMALLEST_PIVOT), diagonal)
+        pivots = np.copysign(np.maximum(np.abs(diagonal), floor), diagonal)
         pivots[~mask] = np.copysign(HELD, diagonal[~mask])
         if curved:
             pivots[: self._n] += self._size_of_products()
@@ -128,9 +144,7 @@ class SparseBackend(ScaledProducts):
         self._factored = mask, curved
         if self.reuses_factors:
             self._factored_units = self._balanced_units()
-        if not (curved and self._may_be_indefinite):
-            return True
-        return self._factors.negative_pivots() == np.count_nonzero(np.signbit(diagonal))
+        return True
 
     def _balanced_units(self) -> Array:
         """The units of K, times the size of each row of J.
@@ -148,10 +162,12 @@ class SparseBackend(ScaledProducts):
         operators = [term for term in self._aside if isinstance(term, LinearOperator)]
         return sum(size * Norms(term).of_rows(size) for term in operators) / self.scale.objective
 
-    def solve(self, rhs: Array, tolerance: float) -> Array:
+    def solve(self, rhs: Array, tolerance: float, refine: bool = True) -> Array:
         assert self._system is not None
         mask = self._system[1]
         rhs = np.where(mask, np.concatenate([rhs, np.zeros(self._added.size)]), 0.0)
+        if self._fresh and not (refine or self._aside):
+            return (mask * self._factors.solve(rhs))[: self._size]
         solution, reached = self._refined(rhs, tolerance)
         if not reached and not self._fresh:
             if not self._refactor():
@@ -164,8 +180,9 @@ class SparseBackend(ScaledProducts):
         assert self._pattern is not None and self._system is not None
         diagonal, mask, curved = self._system
         data = self._data[curved]
-        upper = self._pattern.matrix(data)
-        lower, shift = upper.T, diagonal - data[self._pattern.diagonal]
+        if curved not in self._views:  # The data stay in one buffer.
+            self._views[curved] = (matrix := self._pattern.matrix(data)), matrix.T
+        (upper, lower), shift = self._views[curved], diagonal - data[self._pattern.diagonal]
         sides = mask * 1.0
         if not self._fresh:
             sides *= self._factored_units / self._balanced_units()
@@ -191,6 +208,8 @@ class SparseBackend(ScaledProducts):
         if norm(residual) <= tolerance * norm(rhs):
             return first, True
         error = precondition(residual)
+        if norm(error) <= tolerance**0.5 * norm(first):
+            return first + error, True  # One correction squares the relative error.
         change, reached = gmres(near_identity, error, tolerance * norm(first), REFINEMENTS)
         return first + change, reached
 

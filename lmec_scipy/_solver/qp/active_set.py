@@ -17,6 +17,8 @@ from .quadratic import Quadratic, Solution
 
 #: A solution this many times the start is dropped: correcting it would lose its digits.
 WILD = 1e2
+#: A guess is better than those before if it has less than this share of their wrong limits.
+PROGRESS = 0.7
 #: Limits and signs count as broken beyond this, relative to the solution, and beyond rounding.
 SLACK, ROUNDING = 1e-11, 1e-15
 
@@ -36,6 +38,7 @@ class ActiveSet:
         assert quadratic.limits is not None
         self._quadratic, (self._lower, self._upper) = quadratic, quadratic.limits
         self._inequality = self._lower < self._upper
+        self._least_multiplier = SLACK * largest(quadratic.linear[: quadratic.n])
         self._variable = np.arange(self._lower.size) < quadratic.n
 
     def primal_dual(self, start: Array, sides: Array, patience: int) -> Solution | None:
@@ -46,7 +49,7 @@ class ActiveSet:
             released = face.multipliers < 0
             if not (wrong := int(np.count_nonzero(released) + np.count_nonzero(face.excess))):
                 return self._solution(face, sides)
-            patience -= wrong >= fewest
+            patience -= wrong >= PROGRESS * fewest
             if patience <= 0:
                 break
             fewest = min(fewest, wrong)
@@ -64,7 +67,7 @@ class ActiveSet:
         for _ in range(pivots):
             if (face := self._face(start, sides)) is None:
                 return None
-            turned = np.flatnonzero(face.multipliers < 0)
+            turned = (face.multipliers < 0).nonzero()[0]
             if turned.size and known is None:
                 sides[turned] = 0.0
             elif turned.size and known is not None:
@@ -90,11 +93,12 @@ class ActiveSet:
         stacked = np.where(unknown, start, limit)
         stacked -= quadratic.backend.solve(quadratic.residual(stacked) - limit, quadratic.tolerance)
         values = quadratic.residual(stacked)
-        multipliers = np.concatenate([-values[:n], stacked[n:]]) * sides * self._inequality
-        multipliers *= np.abs(multipliers) > SLACK * largest(quadratic.linear[:n])
+        multipliers = np.where(variable, -values, stacked) * (sides * self._inequality)
+        multipliers[abs(multipliers) <= self._least_multiplier] = 0.0
         values[:n] = stacked[:n]
         excess = (values - np.minimum(np.maximum(values, self._lower), self._upper)) * free
-        excess *= np.abs(excess) > SLACK * min(largest(stacked[:n]), 1.0) + ROUNDING
+        if excess.any():
+            excess *= abs(excess) > SLACK * min(largest(stacked[:n]), 1.0) + ROUNDING
         return Face(stacked, multipliers, excess)
 
     def _solution(self, face: Face, sides: Array) -> Solution:

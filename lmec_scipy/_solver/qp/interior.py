@@ -1,8 +1,11 @@
 """Mehrotra's predictor-corrector method for the subproblem in `quadratic`.
 
-Each finite side of each inequality has a gap p > 0 and a dual z > 0, and their products are
+Each finite side of each inequality has a gap p > 0 and a multiplier z > 0, and their products are
 driven to zero together. Eliminating both adds Σ = z / p to a variable's damping and 1 / Σ to a
 row's δ, so each iteration is one system of the usual pattern.
+
+It starts from the run's multipliers, with a barrier parameter as small as their error allows. It
+ends once pᵀz, which bounds what is left to gain, is a small share of what the step gains.
 """
 
 from __future__ import annotations
@@ -10,21 +13,23 @@ from __future__ import annotations
 import numpy as np
 
 from ..._linalg.matrices import Array, largest
-from .quadratic import Quadratic
+from .quadratic import Quadratic, Solution
 
 ITERATIONS = 60
 #: The share of the way to a boundary that a step may go.
 TO_BOUNDARY = 0.995
-#: The mean of p z at which to stop, relative to the step squared, and at the least.
-GAP, SMALLEST_GAP = 1e-12, 1e-26
+#: The share of the model's decrease that a step may forgo, and the mean of p z that is rounding.
+FORGONE, SMALLEST_GAP = 0.03, 1e-26
+#: The first residuals must fall to this share of the step.
+FEASIBLE = 1e-6
 #: Beyond this many scaled units, a limit cannot matter to a step.
 FAR = 1e12
 #: The residual allowed to an iterative solve: these systems are too ill-conditioned for more.
 TOLERANCE = 1e-8
 
 
-def interior_point(quadratic: Quadratic, start: Array) -> tuple[Array, Array] | None:
-    """(s, y), and the side on which each limit seems to hold; None if not convex."""
+def interior_point(quadratic: Quadratic, start: Array) -> Solution | None:
+    """(s, y) inside the limits, and the side on which each seems to hold; None if not convex."""
     assert quadratic.limits is not None
     n, backend, (lower, upper) = quadratic.n, quadratic.backend, quadratic.limits
     size, inequality = lower.size, lower < upper
@@ -36,7 +41,6 @@ def interior_point(quadratic: Quadratic, start: Array) -> tuple[Array, Array] | 
     if not index.size:
         return None
     ranged, target = inequality[n:], np.where(inequality[n:], 0.0, lower[n:])
-
     unknown = np.concatenate([inequality[:n], np.ones(size - n, dtype=bool)])
 
     def gathered(values: Array) -> Array:
@@ -44,30 +48,32 @@ def interior_point(quadratic: Quadratic, start: Array) -> tuple[Array, Array] | 
 
     stacked = start.copy()
     stacked[:n] = np.where(inequality[:n], 0.0, lower[:n])
-    stacked[n:] = np.where(ranged, 0.0, start[n:])
-    gap = np.maximum(sign * limit, 1.0)
-    dual = max(1.0, largest(quadratic.linear[:n])) / gap
-    remaining = 1.0  # The share of the first residuals that the steps have yet to remove.
+    residual = quadratic.residual(stacked)
+    gap, dual, error = _first_pairs(quadratic, stacked, residual, index, sign, limit)
+    # The share of the first residuals that the steps have yet to remove.
+    remaining, gradient = 1.0, quadratic.linear[:n]
+    falls = dual > gap
     for _ in range(ITERATIONS):
-        mean = gap @ dual / gap.size
-        if remaining < 1e-12 and mean <= max(
-            GAP * min(largest(stacked[:n]), 1.0) ** 2, SMALLEST_GAP
-        ):
-            break
-        residual = quadratic.residual(stacked)
-        excess = sign * (np.concatenate([stacked[:n], residual[n:]])[index] - limit) + gap
+        mean, move = gap @ dual / gap.size, stacked[:n]
+        if remaining * error <= FEASIBLE * largest(move) + SMALLEST_GAP**0.5:
+            # At the solution sᵀ(H + γI) s and the multipliers' work on s add up to this.
+            gain = abs(move @ (gradient - residual[:n])) + np.abs(dual @ (sign * limit))
+            if mean <= max(FORGONE * gain / gap.size, SMALLEST_GAP):
+                break
+        excess = sign * (np.concatenate([move, residual[n:]])[index] - limit) + gap
         stiffness = gathered(dual / gap)
         give = ranged / np.maximum(stiffness[n:], 1 / FAR**2)
         diagonal = quadratic.diagonal + np.concatenate([stiffness[:n], -give])
         if not backend.factor(diagonal, unknown, quadratic.curved):
-            if mean > GAP**0.5:
+            if remaining > FEASIBLE:
                 return None
             break
-        aim = np.zeros(gap.size)
+        aim: Array | float = 0.0
         for corrector in (False, True):
             jty = gathered(sign * (aim + dual * excess) / gap)
             rows = np.where(ranged, give * (jty[n:] - stacked[n:]), residual[n:] - target)
-            change = -backend.solve(np.concatenate([residual[:n] + jty[:n], rows]), TOLERANCE)
+            rhs = np.concatenate([residual[:n] + jty[:n], rows])
+            change = -backend.solve(rhs, TOLERANCE, refine=corrector)
             row_change = give * (stacked[n:] + change[n:] - jty[n:])
             gap_change = -excess - sign * np.concatenate([change[:n], row_change])[index]
             dual_change = (aim - dual * gap_change) / gap - dual
@@ -79,6 +85,24 @@ def interior_point(quadratic: Quadratic, start: Array) -> tuple[Array, Array] | 
         if not np.isfinite(worst):
             return None
         stacked += length * change
+        # A limit holds if its gap falls faster than its multiplier (Tapia's indicator).
+        falls = gap_change / gap < dual_change / dual
         gap, dual = gap + length * gap_change, dual + length * dual_change
         remaining *= 1 - length
-    return stacked, np.sign(gathered(sign * (dual > gap))) + ~inequality
+        residual = quadratic.residual(stacked)
+    return Solution(stacked, np.sign(gathered(sign * falls)) + ~inequality)
+
+
+def _first_pairs(
+    quadratic: Quadratic, stacked: Array, residual: Array, index: Array, sign: Array, limit: Array
+) -> tuple[Array, Array, float]:
+    """The gaps and multipliers at s = 0, pushed off zero by how far that is from a solution."""
+    assert quadratic.limits is not None
+    n, (lower, upper) = quadratic.n, quadratic.limits
+    values = np.concatenate([stacked[:n], residual[n:]])
+    multipliers = np.concatenate([-residual[:n], stacked[n:]])
+    size = largest(quadratic.linear[:n]) + largest(multipliers[:n]) or 1.0
+    error = largest(np.clip(values + multipliers / size, lower, upper) - values)
+    push = min(max(error, SMALLEST_GAP**0.5), 1.0)
+    gap = np.maximum(sign * (limit - values[index]), push)
+    return gap, np.maximum(sign * multipliers[index], size * push**2 / gap), max(error, push)

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._linalg.matrices import Array
+from ..._linalg.matrices import Array, largest
 from .active_set import ActiveSet
-from .interior import interior_point
+from .interior import FEASIBLE, interior_point
 from .projected import projected_newton
 from .quadratic import Quadratic, Solution
 
 #: Guesses that may fail to be better than all before, until the interior-point method takes over.
 #: Its systems are very costly to an iterative solver.
-PATIENCE, INEXACT_PATIENCE = 3, 12
+PATIENCE, INEXACT_PATIENCE = 1, 12
 #: Up to this many variables, a pivot for each costs less than the interior-point method.
 FEW_VARIABLES = 30
+#: A step this short may be the last, and must end exactly on its bounds. A gap below the second
+#: figure is closed in any case.
+NEAR_THE_END, ROUNDING_GAP = 1e-5, 1e-11
 #: Pivots of the dual method for each variable.
 PIVOTS = 6
 
@@ -45,9 +48,16 @@ def solve_quadratic(quadratic: Quadratic, start: Array, sides: Array | None) -> 
     if (inner := interior_point(quadratic, start)) is None:
         return None
     stacked, sides = inner
-    if (found := active_set.primal_dual(stacked, sides, 1)) is not None:
+    move = stacked[:n]
+    if (
+        largest(move) <= NEAR_THE_END
+        and (found := active_set.primal_dual(stacked, sides, 0)) is not None
+    ):
         return found
-    limit = np.where(sides > 0, upper, lower)
-    stacked[:n] = np.where(sides[:n] != 0, limit[:n], np.clip(stacked[:n], lower[:n], upper[:n]))
-    stacked[n:] *= sides[n:] != 0
+    # Close what is left of the gaps where that is rounding beside the step.
+    limit = np.where(sides[:n] > 0, upper[:n], lower[:n])
+    closed = (sides[:n] != 0) & (
+        np.abs(move - limit) <= max(FEASIBLE * largest(move), ROUNDING_GAP)
+    )
+    stacked[:n] = np.where(closed, limit, np.clip(move, lower[:n], upper[:n]))
     return Solution(stacked, sides)
