@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.matrices import EPS, Array, Matrix
+from .._linalg.matrices import EPS, Array, Matrix, norm
 from .intervals import MARGIN, TINY, Columns, agree, columns_of
-from .noise import RESCALE, measure_noise
+from .noise import RESCALE, SHORTENINGS, measure_noise
 from .pattern_watch import PatternWatch
 from .sparsity import ColouredLayout, DenseLayout, Layout
 from .stencils import Estimate, Stencil, generic_step
@@ -77,6 +77,7 @@ class Differences:
         # What was learned: a factor on steps that were too long, a floor under those that were too
         # short, and the columns in which a longer step showed nothing.
         self._shrink, self._least = np.ones(lower.size), np.zeros(lower.size)
+        self._trusted = np.full(lower.size, LONGEST)  # Longer steps are checked against shorter.
         self._idle = np.zeros(lower.size, dtype=bool)
         #: Where the steps were last chosen, and how often they were refined.
         self._chosen_at: Array | None = None
@@ -142,6 +143,11 @@ class Differences:
             shown = self._columns(stencil, estimate, size).second > 0
         return np.where(shown, self._layout.matrix(estimate.second).T @ weights, 0.0)
 
+    @property
+    def shares(self) -> Array:
+        """The share of each variable's size over which the function proved to be smooth."""
+        return self._shrink
+
     def given_steps(self, x: Array) -> Array:
         """The steps that the user gave; zero where there is none, or it would not change x."""
         given = self._absolute
@@ -157,7 +163,10 @@ class Differences:
 
     def _evaluate(self, points: Iterable[Array]) -> Iterator[Array]:
         points = iter(points)
-        while batch := list(islice(points, 1 if self._workers is map else BATCH)):
+        while self._workers is map and (point := next(points, None)) is not None:
+            self.nfev += 1
+            yield self._fun(point)
+        while batch := list(islice(points, BATCH)):
             self.nfev += len(batch)
             yield from self._workers(self._fun, batch)
 
@@ -188,16 +197,54 @@ class Differences:
         if self._scheme == "cs":
             return stencil.complex_step(COMPLEX_STEP * size)
         stencil.layout.check_size(stencil.value.size, size.size)
-        central, given = self._central(accuracy), self.given_steps(stencil.x)
-        step = np.maximum(self._shrink * self._usual(size, central), self._least)
-        step = np.maximum(np.where(given > 0, given, step), MARGIN * EPS * abs(stencil.x))
-        estimate = stencil.difference(step, central, size > 0)
-        if (ours := given == 0).any():
+        x, central = stencil.x, self._central(accuracy)
+        step, ours = np.maximum(self._shrink * self._usual(size, central), self._least), size > 0
+        if self._absolute is not None or self._relative is not None:
+            ours = (given := self.given_steps(x)) == 0
+            step = np.where(ours, step, given)
+        estimate = stencil.difference(np.maximum(step, MARGIN * EPS * abs(x)), central, size > 0)
+        if not central.any() and self._plainly_sound(stencil, estimate):
+            return estimate
+        if ours.any():
+            estimate = self._shorten_blind(stencil, estimate, ours)
             if accuracy is Accuracy.REFINED:
                 self._idle[:] = False
             estimate, seen = self._lengthen_lost(stencil, estimate, size, ours)
             if accuracy > Accuracy.FORWARD or self._scheme == "3-point":
                 estimate = self._choose(stencil, estimate, seen, size, ours, accuracy)
+        return estimate
+
+    def _plainly_sound(self, stencil: Stencil, estimate: Estimate) -> bool:
+        """A quick test that most forward differences pass, by the noise of all the rows at once."""
+        slope = stencil.layout.column_norms(estimate.slope)
+        noise = self._precision * (norm(stencil.value) + slope.dot(abs(stencil.x)))
+        if isinstance(self.noise, np.ndarray):
+            noise += norm(self.noise)
+        clear = (slope * estimate.step > LOST * noise) | (self._idle & (slope == 0))
+        return bool((clear & (estimate.step <= self._trusted)).all())
+
+    def _shorten_blind(self, stencil: Stencil, estimate: Estimate, columns: Array) -> Estimate:
+        """Shorten the steps that are far too long, where no second difference could say so.
+
+        Such a step overflows on both sides, or is long only because its variable is far from zero.
+        """
+        layout = stencil.layout
+        for _ in range(SHORTENINGS):
+            undefined = ~np.isfinite(layout.column_sums(estimate.slope))
+            columns = columns & (
+                undefined | (estimate.step > np.maximum(self._trusted, self._least))
+            )
+            if not (columns := columns & (estimate.step > LOST * EPS * abs(stencil.x))).any():
+                break
+            shorter = stencil.difference(estimate.step / RESCALE, estimate.central, columns)
+            seen = self._columns(stencil, shorter, estimate.step)
+            gap = layout.column_norms(estimate.slope - shorter.slope)
+            fine = gap <= seen.slope / RESCALE + MARGIN * seen.noise / seen.step
+            fine |= ~undefined & (seen.signal == 0)
+            self._trusted[columns & fine] = MARGIN * estimate.step[columns & fine]
+            columns &= ~fine
+            self._shrink[columns], self._chosen_at = self._shrink[columns] / RESCALE, stencil.x
+            estimate = stencil.merge(estimate, shorter, columns)
         return estimate
 
     def _lengthen_lost(

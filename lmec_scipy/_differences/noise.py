@@ -26,6 +26,7 @@ def measure_noise(stencil: Stencil, line: Array, longest: Array, rounding: Array
     if flat:  # The function rounds its arguments or its values, more coarsely than the line.
         while flat and (abs(line := RESCALE * line) <= longest).all():
             noise, flat = _scatter(stencil, line)
+        noise = np.nan_to_num(noise, posinf=0.0)
         return np.maximum(noise, np.median(noise))  # Some values may not have moved a notch.
     # Noise is the same on a shorter line, while a cubic term falls by RESCALE³. But a line far
     # longer than the function's own features shows no fall either, and scatters as widely as it.
@@ -39,7 +40,7 @@ def measure_noise(stencil: Stencil, line: Array, longest: Array, rounding: Array
             break
         noise = finer
     # So short a table reads far too low in a few rows out of many: lift those towards the rest.
-    usual = np.median(noise)
+    usual = np.median(noise := np.nan_to_num(noise, posinf=0.0))
     return np.where(RESCALE * noise > usual, np.maximum(noise, usual / 2), noise)
 
 
@@ -49,7 +50,8 @@ def _scatter(stencil: Stencil, line: Array) -> tuple[Array, bool]:
     points = (np.clip(x + t * line, stencil.lower, stencil.upper) for t in POSITIONS[1:])
     table = np.array([stencil.value, *stencil.evaluate(points)])
     table -= stencil.value
-    table[:, ~np.isfinite(table).all(axis=0)] = 0.0
+    if not np.isfinite(table).all():
+        return np.full(stencil.value.size, np.inf), False  # The line is too long.
     basis = np.linalg.qr(np.vander(POSITIONS, increasing=True))[0][:, 3:]
     # The values of a function that only just feels the line are a staircase, level at its foot.
     repeats = np.diff(table[:, table.any(axis=0)], axis=0) == 0

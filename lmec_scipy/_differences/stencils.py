@@ -88,6 +88,9 @@ class Stencil(NamedTuple):
             second = layout.changes(self.evaluate, x, self.value, far, central)
         slope, a = layout.changes(self.evaluate, x, self.value, near, columns), near - x
         # A sum shows any entry that is not finite.
+        if second is None and abs(slope.sum()) < np.inf:
+            slope /= layout.spread(a)
+            return Estimate(slope, None, abs(a), central), None
         failed = np.sign(a) * ~np.isfinite(layout.column_sums(slope))
         slope /= layout.spread(a)
         if second is not None:  # The parabola through the offsets 0, a and b.

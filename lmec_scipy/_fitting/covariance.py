@@ -72,7 +72,7 @@ class Linearisation:
     constraints: Matrix
     #: What differencing leaves in each column of the first, and in each entry of the second.
     fit_error: Array
-    constraint_error: sp.csr_array
+    constraint_error: Matrix
     #: The number of residuals, where `fit` is only the triangular factor of their Jacobian.
     residuals: int | None = None
 
@@ -85,7 +85,7 @@ class Covariance:
         #: Those of all the variables, the fixed ones included.
         self.bounds = lower, upper = np.array(x), np.array(x)
         lower[at.free], upper[at.free] = at.bounds.lower, at.bounds.upper
-        fit, constraints = _explicit(at.fit), sp.csr_array(_explicit(at.constraints))
+        fit, constraints = _explicit(at.fit), _explicit(at.constraints)
         columns = Norms(fit).of_columns(np.ones(fit.shape[0]))
         sizes = _sizes(at.bounds.values, columns, constraints, at.cost)
         moving = np.flatnonzero(~at.bounds.active(sizes))
@@ -102,7 +102,8 @@ class Covariance:
 
         fit = scale_rows(fit[:, moving].T, sizes).T
         fit_error = (at.fit_error + ROUNDING * columns)[moving] * sizes
-        rows = sp.csr_array(scale_rows(constraints[active][:, moving].T, sizes).T)
+        rows = scale_rows(constraints[active][:, moving].T, sizes).T
+        rows = sp.csr_array(rows) if sp.issparse(rows) else rows
         lengths = Norms(rows).of_rows(np.ones(moving.size))
         row_error = Norms(at.constraint_error[active][:, moving]).of_rows(sizes)
         rows = scale_rows(rows, _reciprocal(lengths))
@@ -112,9 +113,9 @@ class Covariance:
         small = moving.size <= DENSE_PARAMETERS and entries <= DENSE_ENTRIES
         self._inverse: DenseInverse | SparseInverse
         if small or isinstance(fit, np.ndarray):
-            self._inverse = DenseInverse(to_dense(fit), rows.toarray(), fit_error, row_error)
+            self._inverse = DenseInverse(to_dense(fit), to_dense(rows), fit_error, row_error)
         else:
-            self._inverse = SparseInverse(fit, rows, fit_error, row_error)
+            self._inverse = SparseInverse(fit, sp.csr_array(rows), fit_error, row_error)
         self.degrees_of_freedom = (at.residuals or fit.shape[0]) - self._inverse.rank
 
     def of(self, chosen: Array, absolute_sigma: bool, diagonal: bool, stacklevel: int) -> Array:
@@ -225,7 +226,7 @@ def _explicit(matrix: Matrix) -> Matrix:
     return matrix
 
 
-def _sizes(x: Array, columns: Array, constraints: sp.csr_array, cost: float) -> Array:
+def _sizes(x: Array, columns: Array, constraints: Matrix, cost: float) -> Array:
     """For each variable, a change that follows its unit and moves the residuals by at most one.
 
     The data set it, unless a constraint feels the variable more. The data may not see it at all.
@@ -234,7 +235,8 @@ def _sizes(x: Array, columns: Array, constraints: sp.csr_array, cost: float) -> 
     from_data = columns / terms
     # A row's terms may all be zero, so the least that the data would notice is added to them.
     inverted = constraints.copy()
-    inverted.data = _reciprocal(np.abs(inverted.data))
+    entries = inverted if isinstance(inverted, np.ndarray) else inverted.data
+    entries[...] = _reciprocal(np.abs(entries))
     noticed = _reciprocal(Norms(inverted).of_rows(from_data))
     norms = Norms(constraints)
     from_rows = norms.of_columns(_reciprocal(norms.of_rows(np.abs(x)) + noticed))

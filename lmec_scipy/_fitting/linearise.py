@@ -7,7 +7,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from .._api.driver import Outcome
-from .._linalg.matrices import Array, Matrix, Norms
+from .._linalg.matrices import Array, Matrix, Norms, to_dense
+from .._problem.problem import UserProblem
 from .covariance import Limits, Linearisation
 
 
@@ -36,16 +37,6 @@ def linearise(outcome: Outcome, fit: Matrix, weights: Array) -> Linearisation:
     fit_error = np.zeros(n)
     if differences:
         fit_error = Norms(differences.errors()).of_columns(weights)
-    errors = [
-        sp.csr_array(
-            c.function.differences.errors() if c.function.differences else (s.stop - s.start, n)
-        )
-        for c, s in zip(problem.constraints, problem.slices, strict=True)
-    ]
-    error = sp.csr_array(sp.vstack(errors) if errors else (0, n))
-    if not isinstance(point.jacobian, LinearOperator):
-        # A difference that came out as zero is a variable that the row does not hold.
-        error = sp.csr_array(error.multiply(sp.csr_array(point.jacobian != 0)))
     bound_multipliers = -(point.gradient + point.jacobian.T @ y)
     return Linearisation(
         size=variables.size,
@@ -56,5 +47,23 @@ def linearise(outcome: Outcome, fit: Matrix, weights: Array) -> Linearisation:
         fit=fit,
         constraints=point.jacobian,
         fit_error=fit_error,
-        constraint_error=error,
+        constraint_error=_constraint_error(problem, point.jacobian),
     )
+
+
+def _constraint_error(problem: UserProblem, jacobian: Matrix) -> Matrix:
+    """A difference that came out as zero is a variable that the row does not hold."""
+    pairs = zip(problem.constraints, problem.slices, strict=True)
+    parts = [(each.function.differences, rows) for each, rows in pairs]
+    if isinstance(jacobian, np.ndarray):
+        error = np.zeros(jacobian.shape)
+        for differences, rows in parts:
+            if differences:
+                error[rows] = to_dense(differences.errors())
+        return error * (jacobian != 0)
+    n = jacobian.shape[1]
+    blocks = [sp.csr_array(d.errors() if d else (rows.stop - rows.start, n)) for d, rows in parts]
+    whole = sp.csr_array(sp.vstack(blocks) if blocks else (0, n))
+    if isinstance(jacobian, LinearOperator):
+        return whole
+    return sp.csr_array(whole.multiply(sp.csr_array(jacobian != 0)))

@@ -79,6 +79,8 @@ class VectorCall:
         output = self._call(x)
         if type(output) is np.ndarray and output.shape == (self.size,) and output.dtype is x.dtype:
             return output.copy()
+        if self.size == 1 and isinstance(output, float) and x.dtype.char == "d":
+            return np.array([output])
         if self.size is None:
             return self._first(output)
         if x.dtype.kind == "c":
@@ -96,6 +98,9 @@ class VectorCall:
 
     def _first(self, output: Any) -> Array:
         """Check what need be checked only once, and learn the size and the precision."""
+        if isinstance(output, float) and abs(output) < np.inf:
+            self.size = 1
+            return np.array([output])
         if _is_value_and_derivative(output):
             raise ValueError(
                 f"{self._name} returned a pair of unlike shapes. It must return its values alone, "
@@ -158,6 +163,8 @@ def checked_matrix(given: Any, shape: tuple[int, int], name: str) -> Matrix:
     """A real matrix of this shape. An array is copied; a flat one may be a row or a column."""
     if type(given) is np.ndarray and given.shape == shape and given.dtype.char == "d":
         return given.copy()
+    if type(given) is np.ndarray and (1, *given.shape) == shape and given.dtype.char == "d":
+        return given[None].copy()
     if isinstance(given, np.ndarray) or not (
         sp.issparse(given) or isinstance(given, LinearOperator)
     ):

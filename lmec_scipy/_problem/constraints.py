@@ -24,6 +24,8 @@ class Constraint:
     upper: Any
     keep_feasible: Any = False
     hess: Call | None = None
+    #: Whether the limits are ours, as a dict's are, and need no check.
+    checked: bool = False
 
 
 def parse_constraints(
@@ -68,4 +70,4 @@ def _parse(given: Any, name: str, variables: Variables, differencing: Differenci
     args = given.get("args", ())
     args = tuple(args) if isinstance(args, Iterable) else (args,)
     function = Function(name, given["fun"], given.get("jac"), args, variables, differencing)
-    return Constraint(function, 0.0, 0.0 if kind.lower() == "eq" else np.inf)
+    return Constraint(function, 0.0, 0.0 if kind.lower() == "eq" else np.inf, checked=True)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from itertools import groupby
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from .._linalg.dense import MAX_SIZE
-from .._linalg.matrices import Array, Matrix, to_dense
+from .._linalg.matrices import GROUP_SIZE, Array, Matrix, to_dense
 
 #: Variables plus constraints up to which dense algebra wins whatever the pattern...
 ALWAYS_DENSE = 250
@@ -15,7 +17,7 @@ ALWAYS_DENSE = 250
 ARRAYS_DENSE = 600
 #: Beyond those it wins if the matrices hold this share of the entries of the whole system.
 DENSE_SHARE = 0.05
-FEW_ROWS = 20
+FEW_ROWS, FEW_VARIABLES = 20, 30
 #: Entries of a Jacobian that the dense path may allocate: 800 MB.
 MAX_ENTRIES = MAX_SIZE**2
 
@@ -27,6 +29,8 @@ def choose_backend(jacobians: list[Matrix], hessians: list[Matrix], rows: int) -
     matrices = jacobians + [h for h in hessians if not isinstance(h, LinearOperator)]
     if size <= (ALWAYS_DENSE if any(map(sp.issparse, matrices)) else ARRAYS_DENSE):
         return "dense"
+    if size - rows <= FEW_VARIABLES and size * (size - rows) <= MAX_ENTRIES:
+        return "dense"  # However many rows there are, few of them hold.
     if len(matrices) < len(jacobians) + len(hessians) and rows <= FEW_ROWS:
         return (
             "matrix-free"  # The Hessian comes as products, and there is little else to factorise.
@@ -61,6 +65,11 @@ class Format:
             return np.concatenate([np.empty((0, self._columns)), *map(to_dense, blocks)])
         if self._backend == "matrix-free":
             return self._one(blocks[0]) if len(blocks) == 1 else self._operator(blocks)
+        if len(blocks) > FEW_ROWS:  # Making a sparse matrix costs more than copying a short row.
+            runs = groupby(
+                blocks, key=lambda block: isinstance(block, np.ndarray) and len(block) == 1
+            )
+            blocks = [b for rows, run in runs for b in (_batched(list(run)) if rows else run)]
         parts = [sp.csr_array(b if sp.issparse(b) else _sparse(b)) for b in blocks]
         if not parts:
             return sp.csr_array((0, self._columns))
@@ -83,6 +92,11 @@ class Format:
             return np.concatenate([block @ v for block in blocks])
 
         return LinearOperator((ends[-1], self._columns), forward, backward, dtype=float)
+
+
+def _batched(rows: list[Array]) -> list[Array]:
+    count = max(1, GROUP_SIZE * FEW_ROWS // rows[0].size)
+    return [np.concatenate(rows[first : first + count]) for first in range(0, len(rows), count)]
 
 
 def _sparse(block: Matrix) -> sp.csr_array:

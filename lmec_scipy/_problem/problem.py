@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from .._differences.differences import Accuracy, Differences
+from .._differences.sparse_only import SparseDifferences
 from .._linalg.matrices import Array, Matrix, Norms
 from .._solver.standard_form import Point, Values
 from .calls import ProductCount
@@ -20,6 +21,8 @@ from .variables import Variables, limits_of
 
 #: How far, relative to its size, a start is moved off a bound on which it is undefined.
 NUDGE = 1e-2
+#: What Python's own arithmetic raises outside a domain; ``math.log(0)`` raises the second.
+UNDEFINED = ArithmeticError, ValueError
 
 
 class UserProblem:
@@ -37,6 +40,7 @@ class UserProblem:
         self.lower, self.upper = variables.lower, variables.upper
         self.backend, self._maxfev = linear_solver, maxfev
         self.products = ProductCount()
+        self._gradient_differences: SparseDifferences | None = None
         self.hessian_given = objective.hessian_given
         self._any_hessian = self.hessian_given or any(each.hess for each in constraints)
         self.differenced = objective.function.differenced or any(
@@ -61,13 +65,14 @@ class UserProblem:
 
     def _begin(self, x: Array) -> Point:
         # As in SLSQP, the objective comes first, unless a row must say that it may be called.
-        wary = any(np.any(constraint.keep_feasible) for constraint in self.constraints)
+        wary = any(not each.checked and np.any(each.keep_feasible) for each in self.constraints)
         output = None if wary else self.objective.function.values(x)
         blocks = [constraint.function.values(x) for constraint in self.constraints]
         self._lay_out_rows(blocks)
-        for constraint, block in zip(self.constraints, blocks, strict=True):
-            _require_finite(block, f"The value of {constraint.function.name}")
         rows = np.concatenate([np.empty(0), *blocks])
+        if not _finite(rows):
+            for constraint, block in zip(self.constraints, blocks, strict=True):
+                _require_finite(block, f"The value of {constraint.function.name}")
         violation = self._violation(rows)
         if self.keep_feasible is not None and violation[self.keep_feasible].any():
             raise ValueError(
@@ -88,16 +93,16 @@ class UserProblem:
         _require_finite(np.array(values.cost), "The value of `fun`")
 
         jacobians = self._jacobians(values, first_sizes(x), Accuracy.FORWARD)
-        for (function, _), jacobian in zip(self._outputs(values), jacobians, strict=True):
-            _require_finite(jacobian, f"The Jacobian of {function.name}")
         self._hessian_at: tuple[Array, Matrix] | None = None
         if self.backend == "auto":
             hessians = [self._objective_hessian(x)] if self.hessian_given else []
             self.backend = choose_backend(jacobians, hessians, rows.size)
         self._formats: dict[Any, Format] = {}
-        self._last_x = x
+        self._last_x = self._defined_at = x
         point = self._point(values, jacobians, Accuracy.FORWARD)
         if point is None:
+            for (function, _), jacobian in zip(self._outputs(values), jacobians, strict=True):
+                _require_finite(jacobian, f"The Jacobian of {function.name}")
             raise _NotFinite("A product with a Jacobian")
         return point
 
@@ -111,9 +116,11 @@ class UserProblem:
             first = self.slices[-1].stop if self.slices else 0
             rows, name = slice(first, first + block.size), constraint.function.name
             self.slices.append(rows)
-            limits = limits_of(constraint.lower, constraint.upper, block.size, name)
+            limits = constraint.lower, constraint.upper
+            if not constraint.checked:
+                limits = limits_of(*limits, block.size, name)
             self.row_lower[rows], self.row_upper[rows] = limits
-            if np.size(constraint.keep_feasible) not in (1, block.size):
+            if not constraint.checked and np.size(constraint.keep_feasible) not in (1, block.size):
                 raise ValueError(f"`keep_feasible` of {name} must have 1 or {block.size} entries.")
             keep_feasible[rows] = constraint.keep_feasible
             self.linear_rows[rows] = linear = isinstance(constraint.function, LinearFunction)
@@ -139,8 +146,8 @@ class UserProblem:
             if outside or not violation.dot(violation) < np.inf:
                 return Values(x, np.inf, None, rows, violation)
             output = self.objective.function.values(x) if output is None else output
-        except ArithmeticError:
-            if not self._on_a_bound(x):
+        except UNDEFINED:
+            if not self._lands(x):
                 raise
             return Values(x, np.inf, None, np.nan * self._ones, np.nan * self._ones)
         return self._values(x, output, rows, violation)
@@ -150,9 +157,9 @@ class UserProblem:
         if self._last_x is not x:
             self.evaluate(x)
 
-    def _on_a_bound(self, x: Array) -> bool:
-        """SciPy's fitters stay strictly inside, so models divide by what is bounded at zero."""
-        return bool(((x == self.lower) | (x == self.upper)).any())
+    def _lands(self, x: Array) -> bool:
+        """Whether x is on a new bound. SciPy's fitters stay inside, so models may fail there."""
+        return bool((((x == self.lower) | (x == self.upper)) & (x != self._defined_at)).any())
 
     def _inside(self, x: Array) -> bool:
         """Whether x is within the bounds and the inequalities that have `keep_feasible`."""
@@ -177,11 +184,14 @@ class UserProblem:
         if not self.objective.function.differenced:
             self.leave_at(values.x)
         try:
-            return self._point(values, self._jacobians(values, typical, accuracy), accuracy)
-        except ArithmeticError:
-            if not self._on_a_bound(values.x):
+            point = self._point(values, self._jacobians(values, typical, accuracy), accuracy)
+        except UNDEFINED:
+            if not self._lands(values.x):
                 raise
             return None
+        if point is not None:
+            self._defined_at = values.x
+        return point
 
     def _moved_inside(self, x: Array, distance: Array) -> Array:
         distance = np.minimum(distance, NUDGE * (self.upper - self.lower))
@@ -239,6 +249,21 @@ class UserProblem:
             if _finite(term)
         ]
 
+    def differenced_hessian(self, point: Point, typical: Array) -> Matrix | None:
+        function = self.objective.function
+        if function.differenced or self.keep_feasible is not None or self._maxfev < np.inf:
+            return None
+
+        def gradient(x: Array) -> Array:
+            self._last_x = x
+            # A model with state runs in the objective, and its gradient reads that run.
+            row = function.jacobian(x, function.values(x), typical, Accuracy.FORWARD)
+            return row[0] if isinstance(row, np.ndarray) else row.T @ np.ones(1)
+
+        if self._gradient_differences is None:
+            self._gradient_differences = SparseDifferences(gradient, self.lower, self.upper)
+        return self._gradient_differences.jacobian(point.x, point.gradient, typical)
+
     def _objective_hessian(self, x: Array) -> Matrix:
         if self._hessian_at is None or self._hessian_at[0] is not x:
             self._hessian_at = x, self._free_part(self.objective.hessian(x))
@@ -255,6 +280,11 @@ class UserProblem:
         return [
             (f.differences, weight) for (f, _), weight in pairs if f.differences and weight.any()
         ]
+
+    def smooth_lengths(self, typical: Array) -> Array:
+        if (differences := self.objective.function.differences) is None:
+            return typical
+        return np.maximum(typical * differences.shares, np.minimum(typical, 1.0))
 
     def second_derivatives(self, point: Point, multipliers: Array) -> Array:
         total = np.zeros(point.x.size)

@@ -13,8 +13,8 @@ from .standard_form import Values
 from .verdict import DEFAULT_TOLERANCE, ERRORS, Tolerances
 
 #: Steps that shrink by less than this factor add digits slowly. A solution is followed for this
-#: many, or for one if each costs a set of differences.
-SLOW, SLOW_STEPS = 0.5, 20
+#: many, or for few if each costs a set of differences.
+SLOW, SLOW_STEPS, SLOW_DIFFERENCED_STEPS = 0.5, 20, 3
 #: Over a shorter step, the change of a derivative is its own error: by how it was differenced.
 SHORTEST_SECANT = {
     Accuracy.KEPT: float("inf"),
@@ -42,7 +42,7 @@ class Convergence:
         """Whether to go on from a solution, because its step would leave too large an error."""
         length, rate = self._measure(model, step)
         self._slow_steps += rate > SLOW
-        most = 1 if model.problem.differenced else SLOW_STEPS
+        most = SLOW_DIFFERENCED_STEPS if model.problem.differenced else SLOW_STEPS
         return length * rate > self.enough and (rate <= SLOW or self._slow_steps <= most)
 
     def accuracy_after(self, model: Model, step: Step, trial: Values) -> Accuracy:
@@ -53,6 +53,8 @@ class Convergence:
             vanishing = max(length, trial.cost / cost) < SHORTEST_SECANT[Accuracy.FORWARD]
             return Accuracy.KEPT if vanishing else Accuracy.FORWARD
         predicted = abs(step.predicted_lagrangian) * model.scale.objective
+        if length < DEFAULT_TOLERANCE and predicted > DEFAULT_TOLERANCE * abs(cost):
+            return Accuracy.CENTRAL  # A step that matters is shorter than the forward difference.
         last = predicted * rate**2 <= self._ftol * abs(cost) and _nearly_feasible(model)
         last = last and (length * rate**2 <= self.enough or rate > SLOW)
         return Accuracy.CENTRAL if last else Accuracy.FORWARD

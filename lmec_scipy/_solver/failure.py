@@ -96,4 +96,6 @@ def is_unbounded(
     if point.residuals is not None or not point.cost < min(first_cost - first_size, 0.0):
         return False
     far = largest(point.x) > ENDLESS * max(largest(x0), 1.0)
-    return (far or point.cost < first_cost - ENDLESS * first_size) and feasible(model, point, ctol)
+    return (far or point.cost < first_cost - ENDLESS * max(first_size, 1.0)) and feasible(
+        model, point, ctol
+    )

@@ -38,6 +38,8 @@ PERTURBATION = 0.1
 FRUITLESS_SEARCHES = 3
 #: Rejections after which the differences are refined, at about the cost of as many calls.
 MANY_REJECTIONS = 30
+#: A way down that the steps cannot follow is no fault if it is shorter than this.
+NEGLIGIBLE_MOVE = DEFAULT_TOLERANCE**0.5
 #: The gain ratio is 2 where the function is straight beside the model's curvature.
 STALE = 1.9
 #: The reason for a stall of the paper's algorithm, which has no restarts.
@@ -231,8 +233,10 @@ class Run:
         if finding is not Finding.VANISHED and not method.published:
             search = Search(model, step, verdict, self._may_evaluate)
             lower = search.where_derivatives_are_blind(self._first[0], verdict.hidden)
-            if lower is not None:
-                return None if self._follow(lower, verdict) else self._stalled()
+            if lower is not None and self._follow(lower, verdict):
+                return None
+            if search.cut_short or search.moved > NEGLIGIBLE_MOVE:
+                return self._stalled()
         shortest = self._convergence.enough / 10 if model.point.residuals is None else ROUNDINGS
         gains = free and finding is not Finding.NO_WAY_DOWN and step.length > shortest
         self._finish(step, take_step=bool(short or gains))
@@ -250,10 +254,12 @@ class Run:
             if self._follow(lower, verdict):
                 return None
             # Derivatives that are merely rough leave only ways down that are very short.
-            if search.moved > DEFAULT_TOLERANCE**0.5:
+            if search.moved > NEGLIGIBLE_MOVE:
                 return self._stalled()
-        if not self._may_evaluate():
-            return self._spent_budget()
+        if search.cut_short:
+            return self._stalled()
+        if not (search.thorough or verdict.nearly_stationary):
+            return self._after_stall()
         return self._conclude(step, verdict._replace(finding=Finding.NO_WAY_DOWN))
 
     def _follow(self, lower: Values, verdict: Verdict) -> bool:
@@ -377,7 +383,8 @@ class Run:
 
     def _linearise(self, point: Point) -> None:
         multipliers, method = self._multipliers, self._method
-        terms, typical = self.curvature.terms(point, multipliers), method.scaling.typical(point.x)
+        terms = self.curvature.terms(point, multipliers)
+        typical = self._problem.smooth_lengths(method.scaling.typical(point.x))
         parts = multipliers, method.scaling.scale, terms, method.backend, typical
         self._model = Model(self._problem, point, *parts, self._boundary.box(point.x, typical))
 

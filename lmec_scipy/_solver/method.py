@@ -12,7 +12,14 @@ from .._linalg.protocol import Backend
 from .._linalg.sparse import SparseBackend
 from .acceptance import Acceptance
 from .curvature.rows import RowCurvature
-from .curvature.secants import DenseBFGS, DenseSR1, LimitedBFGS, LimitedSR1
+from .curvature.secants import (
+    LONG_MEMORY,
+    SHORT_MEMORY,
+    DenseBFGS,
+    DenseSR1,
+    LimitedBFGS,
+    LimitedSR1,
+)
 from .curvature.whole import Curvature, NoCurvature, WholeCurvature
 from .damping import AdaptiveDamping, PaperDamping
 from .model import Model, Step
@@ -24,8 +31,6 @@ from .verdict import Tolerances, Trouble, Verdict, judge, judge_as_published
 
 #: Up to this many variables, a full secant matrix costs a sparse factorisation little.
 FULL_SECANT = 300
-#: Pairs kept in limited memory, on problems up to that size and beyond it.
-LONG_MEMORY, SHORT_MEMORY = 20, 6
 
 
 @dataclass(frozen=True)

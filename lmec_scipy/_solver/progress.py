@@ -63,7 +63,9 @@ class Progress:
                 self._violation
             )
         sharper = error < (1 - OPTIMALITY_FALL) * self._error
-        cheaper = cost < self._cost - self._fall * abs(cost) and not step.restoring
+        # A constant term must not make progress look small.
+        least = max(self._fall * min(abs(cost), model.scale.objective), ROUNDINGS * abs(cost))
+        cheaper = cost < self._cost - least and not step.restoring
         if cheaper and infeasibility > NEARLY_FEASIBLE and step.composite:
             cheaper = infeasibility < FAR_FROM_FEASIBLE and not violation_is_flat(model)
         if closer or infeasibility <= NEARLY_FEASIBLE:

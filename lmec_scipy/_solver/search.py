@@ -11,17 +11,21 @@ from itertools import combinations
 
 import numpy as np
 
+from .._differences.differences import Accuracy
 from .._linalg.matrices import ROUNDINGS, Array, Norms, largest
+from .acceptance import RHO_1
 from .model import LEAST_DELTA, Model, Step
 from .standard_form import Values
 from .verdict import DEFAULT_TOLERANCE, Verdict
 
 #: Up to this many variables each is tried; beyond it, a few random directions.
-SMALL, RANDOM_DIRECTIONS = 50, 3
+SMALL, RANDOM_DIRECTIONS = 100, 3
 #: A line is first tried at this length, then at up to RUNGS - 1 others, a factor RUNG apart.
 FIRST_LENGTH, RUNG, RUNGS = 1e-3, 30.0, 3
 #: The factor by which a move that went down is lengthened, or a long step shortened.
 GROWTH = 4.0
+#: Noise beyond this share of the cost is loud.
+LOUD = 1e-2
 #: The most passes over the directions in one search.
 SWEEPS = 5
 #: Variables this close count as equal: forward differences break a tie by about the root of it.
@@ -45,7 +49,7 @@ class Search:
         )
         self._base: Values = point
         # A variable far from zero, such as a time stamp, may matter over a sliver of its size.
-        self.sizes = np.fmin(model.typical, RUNG * verdict.lengths)
+        self.sizes = np.fmin(model.typical, np.maximum(RUNG * verdict.lengths, 1.0))
         self.lowest: Values | None = None
         # A limit holds only if its multiplier would make it cost something to leave.
         multipliers = np.abs(np.concatenate([step.reduced_gradient, step.multipliers]))
@@ -55,7 +59,14 @@ class Search:
         held[n:] |= model.problem.row_lower == model.problem.row_upper
         self._free, self._held_rows = ~held[:n], held[n:]
         self._units = self.sizes / model.scale.variables
-        self._factored = False
+        self._factored, self._sloped = (
+            False,
+            not verdict.nearly_stationary or model.problem.differenced,
+        )
+        #: Whether every variable is tried. A few directions alone cannot overrule a slope.
+        self.thorough = n <= SMALL
+        #: Whether a budget or loud noise kept it from seeing, and whether a line's values made a V.
+        self.cut_short = self._kinked = False
 
     def along_every_axis(self, undamped: Step | None, jumps: bool) -> Values | None:
         """Try the undamped step, the axes of the model's curvature, and the variables.
@@ -69,6 +80,8 @@ class Search:
             base = self._base
             for direction in directions:
                 self._line(direction)
+            if self._kinked and not jumps and self._base is base:
+                self._along_kinks()
             # Along a kink no step does better, so go on while the sweeps converge.
             before, gain = gain, base.cost - self._base.cost
             if not 0 < gain < before:
@@ -82,7 +95,7 @@ class Search:
             chosen = np.flatnonzero(hidden & (Norms(self._model.point.jacobian).of_columns() == 0))
             for j in chosen if chosen.size <= SMALL else chosen[:RANDOM_DIRECTIONS]:
                 if self.lowest is None:
-                    self._plateau(np.eye(1, hidden.size, j)[0])
+                    self._line(np.eye(1, hidden.size, j)[0])
         return self.lowest
 
     def _across_symmetry(self, start: Array) -> None:
@@ -170,22 +183,23 @@ class Search:
         return direction - backend.solve(change, DEFAULT_TOLERANCE)[:n] / self._units
 
     def _backtrack(self, step: Step) -> bool:
-        """Shorten a step until it goes down, or its share of the prediction is not worthwhile."""
+        """Shorten a step until it goes down, and say whether that bore its prediction out."""
         direction = step.move / self._units
         predicted = step.predicted_lagrangian * self._model.scale.objective
         share = min(1.0, self._room(direction), RUNG / (largest(direction) or 1.0))
         for _ in range(2 * RUNGS):
             if self.lowest is None and share * predicted > self._worthwhile:
-                self._rise(direction, share)
+                if self._rise(direction, share) < -max(RHO_1 * share * predicted, self._worthwhile):
+                    return True
                 share /= GROWTH**2
-        return self.lowest is not None
+        return False
 
     def _line(self, direction: Array) -> None:
         """Seek a length at which the values show a parabola, and try its vertex."""
         if not FIRST_LENGTH < largest(direction) < np.inf and self._model.n <= SMALL:
             return
         direction, length, base = direction / largest(direction), FIRST_LENGTH, self._base
-        room = self._room(direction), self._room(-direction)
+        room, earlier = (self._room(direction), self._room(-direction)), np.inf
         for _ in range(RUNGS):
             rises = []
             for side, most in zip((1, -1), room, strict=True):
@@ -197,14 +211,49 @@ class Search:
                 return self._plateau(direction)
             if len(rises) == 2 and 0 < sum(rises) < np.inf:
                 vertex = (rises[1] - rises[0]) / (2 * sum(rises))
-                if 0.5 * sum(rises) * vertex**2 <= self._worthwhile:
+                # Over a shorter length a parabola's rise falls by RUNG², and a V's by RUNG.
+                self._kinked |= RUNG**1.5 * sum(rises) > earlier
+                if 0.5 * sum(rises) * vertex**2 <= self._worthwhile and not (
+                    self._sloped and earlier == np.inf
+                ):
                     return
+                earlier = sum(rises)
                 self._rise(
                     direction, np.clip(vertex * length, -room[1] / 2, room[0] / 2), follow=False
                 )
             if self._base is not base:
                 return
             length /= RUNG
+
+    def _along_kinks(self) -> None:
+        """Go down the shortest convex combination of nearby gradients (Burke, Lewis and Overton).
+
+        The gradients on the two sides of a kink differ across it, and agree along it.
+        """
+        model, base, problem = self._model, self._base, self._model.problem
+        gradients: list[Array] = []
+        direction = self._projected(np.random.default_rng(0).normal(size=model.n) * self._free)
+        for _ in range(min(model.n, SWEEPS) + 2):
+            if not (largest(direction) > 0 and self._may_evaluate()):
+                return
+            move = FIRST_LENGTH / RUNG * direction / largest(direction) * self.sizes
+            values = problem.evaluate(np.clip(base.x + move, problem.lower, problem.upper))
+            point = values.cost < np.inf and problem.differentiate(
+                values, self.sizes, Accuracy.FORWARD
+            )
+            if not point:
+                return
+            gradient = (point.gradient + point.jacobian.T @ self._multipliers) * self.sizes
+            gradients.append(self._projected(gradient * self._free))
+            direction = -_shortest_combination(np.array(gradients))
+            if len(gradients) > 1 and (
+                length := min(FIRST_LENGTH, self._room(direction / (largest(direction) or 1.0)))
+            ):
+                line = direction / (largest(direction) or 1.0)
+                if -self._worthwhile <= (rise := self._rise(line, length)) < -self._noise:
+                    self._slope(line, length, rise)
+            if self._base is not base:
+                return
 
     def _plateau(self, direction: Array) -> None:
         """Seek the edge of a flat stretch on either side: a slope there may lead down."""
@@ -232,6 +281,8 @@ class Search:
                 flat, edge = (length, edge) if rise <= self._worthwhile else (flat, length)
                 if edge <= RUNG * FIRST_LENGTH:
                     break  # It is a gentle bowl.
+            # Loud noise that hides so long a stretch may hide a valley too.
+            self.cut_short |= flat > 0 and self._noise > LOUD * abs(base.cost)
 
     def _slope(self, direction: Array, length: float, rise: float) -> None:
         """Follow a slope that is too gentle to count: the variable's unit may be far too small."""
@@ -258,9 +309,12 @@ class Search:
         """The Lagrangian's rise over a move. A worthwhile fall is taken, and followed further."""
         model, base, problem = self._model, self._base, self._model.problem
         if not self._may_evaluate():
+            self.cut_short = True
             return np.inf
         x = np.clip(base.x + length * direction * self.sizes, problem.lower, problem.upper)
         trial = problem.evaluate(x)
+        # The edge of a function's domain is a constraint of unknown shape, and may hide a way down.
+        self.thorough &= trial.cost < np.inf or abs(length) > FIRST_LENGTH or not follow
         rise = trial.cost - base.cost + self._multipliers.dot(trial.rows - base.rows)
         # The multipliers allow for a violation only while it is of second order.
         if not model.size_of(trial.violation) <= model.infeasibility + RUNG * FIRST_LENGTH:
@@ -284,3 +338,14 @@ class Search:
     @property
     def moved(self) -> float:
         return largest((self._base.x - self._model.point.x) / self.sizes)
+
+
+def _shortest_combination(vectors: Array) -> Array:
+    """The point of their convex hull nearest to zero, by dropping those of negative weight."""
+    while True:
+        spans = vectors[1:] - vectors[0]
+        weights = np.linalg.lstsq(spans.T, -vectors[0], rcond=FIRST_LENGTH)[0]
+        shares = np.concatenate([[1 - weights.sum()], weights])
+        if shares.min() >= 0:
+            return shares @ vectors
+        vectors = np.delete(vectors, shares.argmin(), axis=0)

@@ -65,6 +65,12 @@ class Problem(Protocol):
     def hessians(self, point: Point, multipliers: Array) -> list[Matrix]:
         """The terms of the Lagrangian's Hessian that the user gives."""
 
+    def differenced_hessian(self, point: Point, typical: Array) -> Matrix | None:
+        """A scalar objective's, from its given gradient; None if it is dense, or costs too much."""
+
+    def smooth_lengths(self, typical: Array) -> Array:
+        """The typical sizes, less where differences found a large variable to matter over less."""
+
     def second_derivatives(self, point: Point, multipliers: Array) -> Array:
         """The diagonal of the Lagrangian's Hessian, where it is given or differences show it."""
 

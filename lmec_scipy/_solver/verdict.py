@@ -96,6 +96,8 @@ class Verdict(NamedTuple):
     lengths: Array | float = np.inf
     #: Whether the cost jumps by so much that better differences would not help.
     jumps: bool = False
+    #: Whether, in doubt, each variable is at least acceptably stationary.
+    nearly_stationary: bool = True
 
 
 NOT_YET = Verdict(Finding.NOT_YET)
@@ -124,13 +126,19 @@ def judge(
     )
     if squares:
         second = Norms(point.residual_jacobian).of_columns() ** 2
-        worthwhile = wanted = _squares_tolerance(model, second, tolerances)
-        if point.cost <= wanted:
-            return Verdict(Finding.VANISHED, worthwhile)
+        share = max(tolerances.ftol, tolerances.gtol**2)
+        vanished = _vanished_cost(model, second, share)
+        if point.cost <= vanished:
+            return Verdict(Finding.VANISHED)
+        floor = (4 * EPS) ** 2 * second.dot(point.x**2) + 4 * EPS * point.cost
+        floor += vanished * (point.cost <= ACCEPTABLE * vanished)
+        worthwhile = wanted = share * point.cost + floor
     else:
         second = np.abs(problem.second_derivatives(point, multipliers))
-        second = np.maximum(second, _secant_curvature(model, secant, multipliers))
-        worthwhile, wanted = _scalar_tolerances(model, step, second, tolerances.ftol)
+        # Second differences are taken over a known length. A secant may span nothing but noise.
+        measured = (second > 0) & problem.differenced
+        second = np.maximum(second, _secant_curvature(model, secant, multipliers) * ~measured)
+        worthwhile, wanted, floor = _scalar_tolerances(model, step, second, tolerances.ftol)
     stalled |= trouble.rejections > 0 and predicted <= wanted
     # yᵀC is what it would cost to remove the violation, however small that looks.
     gap = abs(multipliers.dot(point.violation)) - rounding
@@ -139,7 +147,9 @@ def judge(
 
     slope = np.abs(step.reduced_gradient) * model.scale.objective / model.scale.variables
     columns = Norms(point.jacobian).of_columns(multipliers) if multipliers.any() else 0.0
-    cancelling, size = np.abs(point.gradient) + columns, model.typical
+    size, own = model.typical, np.abs(point.gradient)
+    # Multipliers grow without limit where rows turn dependent, and must not excuse any slope.
+    cancelling = own + np.minimum(columns, ACCEPTABLE**2 * largest(own * size) / size)
     # A move by the rounding of x changes the gradient too.
     error = ROUNDINGS * (cancelling + second * np.abs(point.x))
     small = slope <= error + tolerances.gtol * (cancelling + _objective_size(model, second) / size)
@@ -152,20 +162,18 @@ def judge(
         undamped = undamped_step(model, step)
         if undamped and abs(undamped.predicted_lagrangian) * model.scale.objective <= wanted:
             return Verdict(Finding.NO_DECREASE, worthwhile, undamped, hidden, lengths)
-    if not stalled:
-        error += ERRORS * problem.gradient_error(point, multipliers)
-        if not (slope <= error + DEFAULT_TOLERANCE * cancelling).all():
-            return NOT_YET
-    acceptable = worthwhile * (ACCEPTABLE if tolerances.ftol <= DEFAULT_TOLERANCE else 1.0)
+    error += ERRORS * problem.gradient_error(point, multipliers)
+    if not (stalled or (slope <= error + DEFAULT_TOLERANCE * cancelling).all()):
+        return NOT_YET
+    acceptable = worthwhile
+    if tolerances.ftol <= DEFAULT_TOLERANCE:
+        acceptable = ACCEPTABLE * (worthwhile - floor) + floor
     undamped = undamped or undamped_step(model, step)
-    return Verdict(
-        Finding.IN_DOUBT,
-        max(acceptable, jump),
-        undamped,
-        hidden,
-        lengths,
-        jump > ACCEPTABLE * acceptable / 2,
-    )
+    nearly = slope <= error + DEFAULT_TOLERANCE**0.5 * cancelling
+    nearly |= _gains(model, step, slope, second) <= acceptable
+    jumps = jump > ACCEPTABLE * acceptable / 2
+    parts = max(acceptable, jump), undamped, hidden, lengths, jumps, bool(nearly.all())
+    return Verdict(Finding.IN_DOUBT, *parts)
 
 
 def _noise_of_jumps(model: Model, step: Step, trouble: Trouble) -> float:
@@ -198,15 +206,9 @@ def feasible(model: Model, values: Values, ctol: float) -> bool:
     return bool((excess <= ctol * np.minimum(norms.of_rows(model.typical), 1.0) + noise).all())
 
 
-def _squares_tolerance(model: Model, second: Array, tolerances: Tolerances) -> float:
-    """A share of the cost, as in SciPy's fits; or of the residuals' terms, where it vanishes."""
-    point, share = model.point, max(tolerances.ftol, tolerances.gtol**2)
-    rounding = EPS * second.dot(point.x**2) ** 0.5
+def _vanished_cost(model: Model, second: Array, share: float) -> float:
     terms = second.dot(np.minimum(model.typical, 1.0) ** 2) ** 0.5
-    vanished = (min(VANISHED, share / ACCEPTABLE) * min(terms, 1.0)) ** 2
-    if point.cost > ACCEPTABLE * vanished:
-        vanished = 0.0
-    return (share + 4 * EPS) * point.cost + (4 * rounding) ** 2 + vanished
+    return (min(VANISHED, share / ACCEPTABLE) * min(terms, 1.0)) ** 2
 
 
 def _objective_size(model: Model, second: Array) -> float:
@@ -215,8 +217,10 @@ def _objective_size(model: Model, second: Array) -> float:
     return min(abs(model.point.cost), (np.abs(model.point.gradient) + second * size).dot(size))
 
 
-def _scalar_tolerances(model: Model, step: Step, second: Array, ftol: float) -> tuple[float, float]:
-    """The fall that is worth having, and the less that a run asks while it can make progress."""
+def _scalar_tolerances(
+    model: Model, step: Step, second: Array, ftol: float
+) -> tuple[float, float, float]:
+    """The fall that is worth having, the less that is asked while steps work, and its rounding."""
     cost, size = abs(model.point.cost), _objective_size(model, second)
     floor = 4 * EPS * (cost + np.abs(model.point.gradient * model.point.x).sum())
     # A cost within the rounding of its terms has vanished, and gives no scale of its own.
@@ -224,10 +228,11 @@ def _scalar_tolerances(model: Model, step: Step, second: Array, ftol: float) -> 
     if cost <= vanished:
         floor += min(vanished, ftol**1.5)
     if ftol <= DEFAULT_TOLERANCE:
-        return ftol * size + floor, ftol / ACCEPTABLE * size + floor
+        return ftol * size + floor, ftol / ACCEPTABLE * size + floor, floor
     # A loose `ftol` is absolute, as in SLSQP. A long step shows that the units are merely small.
     loose = ftol if step.length <= ftol**0.5 else ftol * min(size, 1.0)
-    return (max(loose, DEFAULT_TOLERANCE * size) + floor,) * 2
+    loose = max(loose, DEFAULT_TOLERANCE * size) + floor
+    return loose, loose, floor
 
 
 def _secant_curvature(model: Model, old: Point | None, multipliers: Array) -> Array | float:

@@ -13,7 +13,8 @@ import scipy.sparse as sp
 
 from ..._linalg.matrices import Array, Matrix, RowBlocks, RowGroup, group_rows, norm
 from ..standard_form import Point, Problem
-from .secants import Memory, Secant
+from .differenced import DifferencedHessian
+from .secants import SHORT_MEMORY, LimitedSR1, Memory, Secant
 from .whole import objective_turn
 
 #: Rows with more changing entries than this get no block: it would cost their square.
@@ -113,7 +114,7 @@ class RowHessians:
 
 class RowCurvature:
     def __init__(self, problem: Problem, rest: Secant) -> None:
-        self._problem, self._rest = problem, rest
+        self._problem, self._rest, self._objective = problem, rest, DifferencedHessian(problem)
         error = DIFFERENCE_ERROR if problem.differenced else GIVEN_ERROR
         self._constraints, self._residuals = RowHessians(error), RowHessians(error)
 
@@ -126,11 +127,18 @@ class RowCurvature:
             fits = old.residual_jacobian, new.residual_jacobian
             q += self._residuals.update(*fits, s, new.residuals, size)
         elif not self._problem.hessian_given:
-            q += objective_turn(old, new)
+            had = self._objective.matrix is not None
+            self._objective.update(old, new, size)
+            if self._objective.matrix is None:
+                q += objective_turn(old, new)
+            elif not had:
+                self._rest = LimitedSR1(size.size, SHORT_MEMORY)  # What is left need not be convex.
         self._rest.update(s, q, size)
 
     def terms(self, point: Point, multipliers: Array) -> list[Matrix]:
         terms = self._problem.hessians(point, multipliers)
+        if self._objective.matrix is not None:
+            terms.append(self._objective.matrix)
         terms += self._constraints.terms(multipliers * self._problem.rows_to_learn)
         if point.residual_jacobian is not None and point.residuals is not None:
             terms += self._residuals.terms(point.residuals)

@@ -36,6 +36,8 @@ STALE = 10.0
 FEW = 20
 #: Over a shorter step the weights of S have settled, and a miss says nothing of its overall size.
 SETTLED = 1e-2
+#: Pairs kept in limited memory, on problems of a few hundred variables and on larger ones.
+LONG_MEMORY, SHORT_MEMORY = 20, 6
 #: Powell's damping: an update keeps at least this share of the curvature along s.
 LEAST_KEPT = 0.2
 

@@ -1,0 +1,47 @@
+"""The sparse Hessian of a scalar objective, from differences of its gradient.
+
+Limited memory needs about as many steps as the Hessian has unlike eigenvalues. But a large
+objective is nearly always a sum of small terms, so its gradient has a sparse Jacobian, which a few
+more gradients give in full. Finding its pattern costs a hundred or so, and waits until the run has
+proved slow. The matrix is then kept for as long as it predicts the gradient's changes.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._linalg.matrices import Array, Matrix, norm
+from ..standard_form import Point, Problem
+
+#: Steps that limited memory is given first.
+PATIENCE = 30
+#: The matrix is differenced again when it misses this share of the gradient's change.
+STALE = 0.1
+
+
+class DifferencedHessian:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._steps = problem, 0
+        self._hopeless = False
+        self.matrix: Matrix | None = None
+
+    def update(self, old: Point, new: Point, size: Array) -> None:
+        change = new.gradient - old.gradient
+        self._steps += bool(change.any())
+        if self._hopeless or self._steps < PATIENCE:
+            return
+        if self.matrix is not None:
+            miss = change - self.matrix @ (new.x - old.x)
+            if norm(miss * size) <= STALE * norm(change * size):
+                return
+        found = self._problem.differenced_hessian(new, size)
+        self._hopeless = found is None
+        self.matrix = None if found is None else _symmetric(found)
+
+
+def _symmetric(matrix: sp.csr_array) -> sp.csr_array:
+    """The mean with the transpose. Zeros stay, so that the pattern does."""
+    entries = matrix.tocoo()
+    places = np.concatenate([entries.row, entries.col]), np.concatenate([entries.col, entries.row])
+    return sp.csr_array((np.tile(entries.data / 2, 2), places), shape=matrix.shape)
