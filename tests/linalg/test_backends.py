@@ -104,6 +104,19 @@ def test_solves_on_any_mask_and_after_a_move(linear_solver, shape, curvature):
             assert_array_equal(given, rhs)
 
 
+@pytest.mark.parametrize("curved", [True, False])
+def test_solves_with_far_more_rows_than_variables(linear_solver, curved):
+    """The dense back end eliminates all but the rows of least δ."""
+    case = Loaded(linear_solver, (300, 3, 3), size=10.0)
+    diagonal = np.r_[np.full(3, 0.5), -(10 ** case.random.uniform(-2, 2, 300))]
+    matrix, rhs = case.matrix(curved) + np.diag(diagonal), case.random.normal(size=303)
+    for kept in np.ones(303, dtype=bool), np.arange(303) % 10 != 1:
+        expected = np.zeros(303)
+        expected[kept] = np.linalg.solve(matrix[kept][:, kept], rhs[kept])
+        assert case.backend.factor(diagonal, kept, curved)
+        assert_near(case.backend.solve(rhs, 1e-10), expected)
+
+
 def test_factorisations_tell_a_saddle_from_a_minimum(linear_solver):
     if linear_solver == "matrix-free":
         pytest.skip("Products do not show the inertia.")
