@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from lmec_scipy._differences import sparsity
 from lmec_scipy._differences.colouring import colour_columns
 from lmec_scipy._differences.differences import Accuracy, Differences
 
@@ -86,6 +87,28 @@ def test_an_entry_that_appears_later_widens_the_pattern(scheme, strength):
     assert found.nnz == 1001
     assert found[7, 400] == pytest.approx(strength, rel=1e-3)
     assert found[7, 7] == pytest.approx(6)
+
+
+class NarrowNumPy:
+    """NumPy 1 as on Windows, where an integer array has 32 bits unless more are asked for."""
+
+    def __getattr__(self, name):
+        return getattr(np, name)
+
+    @staticmethod
+    def arange(*limits, dtype=np.int32):
+        return np.arange(*limits, dtype=dtype)
+
+
+def test_a_pattern_is_found_where_the_default_integer_has_32_bits(monkeypatch):
+    """A column's number times the number of blocks passes 2³¹ from 46,341 variables on."""
+    monkeypatch.setattr(sparsity, "np", NarrowNumPy())
+    n, random = 70_000, np.random.default_rng(0)
+    x, columns = np.zeros(n), np.r_[random.integers(n, size=50), 0, n - 1]
+    found = sparsity.find_pattern(
+        lambda points: (point[columns] for point in points), x, x[columns], x + 1, random
+    )
+    assert np.array_equal(found.indices, columns) and (np.diff(found.indptr) == 1).all()
 
 
 def test_a_dense_jacobian_is_recognised_cheaply():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import LinearConstraint
-from solving import Recorded, assert_solved, each_backend, each_form, in_form, solve
+from solving import Recorded, assert_solved, each_backend, each_form, in_form, ineq, solve
 
 from lmec_scipy import curve_fit, least_squares
 from lmec_scipy._solver.boundary import MOST_LEFT, NEAR, Boundary
@@ -147,6 +147,30 @@ def test_a_bound_on_which_the_model_is_undefined_still_counts_as_active(zero):
     result = solve(residuals, [3.0, 0.0], bounds=[(0, None), (None, None)])
     assert_allclose(result.v[-1], [-1, 0], atol=1e-5)
     assert result.optimality < 1e-5
+
+
+@each_form
+@pytest.mark.parametrize("where", ["objective", "constraint"])
+def test_math_log_may_raise_on_a_bound_that_a_step_lands_on(where, form):
+    def entropy(p):
+        return p[0] * math.log(p[0])
+
+    def residuals(p):
+        return np.array([p[0] + 1 + (0 * entropy(p) if where == "objective" else 0), p[1] - 2])
+
+    fun, row = Recorded(in_form(residuals, form)), Recorded(lambda p: 5 - entropy(p))
+    rows = [ineq(row)] if where == "constraint" else []
+    result = solve(fun, [3.0, 0.0], bounds=[(0, None), (None, None)], constraints=rows)
+    assert_solved(result, [0, 2])
+    assert (row if rows else fun).points[:, 0].min() == 0 < result.x[0]
+
+
+def test_a_value_error_is_the_users_to_see_though_a_variable_rests_on_its_bound():
+    def cost(x):
+        return (x[0] - 5) ** 2 + 0 * math.log(2 - x[0]) + x[1]
+
+    with pytest.raises(ValueError, match="math domain|positive input"):
+        solve(cost, [1.0, 0.0], bounds=[(0, 100)] * 2)
 
 
 def test_an_arithmetic_error_away_from_the_bounds_is_the_users_to_see():

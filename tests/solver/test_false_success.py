@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.optimize import LinearConstraint, NonlinearConstraint, nnls
+from scipy.optimize import LinearConstraint, NonlinearConstraint, nnls, rosen, rosen_der
 from solving import assert_solved, each_form, eq, in_form, solve
 
-from lmec_scipy import curve_fit, least_squares
+from lmec_scipy import Status, curve_fit, least_squares
 
 pytestmark = pytest.mark.filterwarnings("ignore:overflow:RuntimeWarning:(test_.*|solving)")
 
@@ -79,6 +79,44 @@ def test_a_start_on_a_saddle():
     assert_allclose(np.abs(result.x), [1, 2], atol=1e-5)
 
 
+@pytest.mark.parametrize("given", [True, False], ids=["jac", "differences"])
+@pytest.mark.parametrize(
+    "hessian", [[[1, 0], [0, -1]], [[0, 1], [1, 0]], [[1, 2], [2, 1]]], ids=str
+)
+def test_an_unbounded_problem_that_starts_on_its_saddle(hessian, given):
+    hessian = np.array(hessian, dtype=float)
+    result = solve(lambda x: 0.5 * x @ hessian @ x, [0.0, 0.0], jac=given and hessian.dot)
+    assert result.status == Status.UNBOUNDED, result.message
+
+
+@pytest.mark.parametrize("given", [True, False], ids=["jac", "differences"])
+def test_a_budget_that_cuts_the_search_on_values_short(given):
+    """The start is stationary, and only the last variable leads down from it."""
+
+    def run(maxfev):
+        return solve(
+            lambda x: x[:2] @ x[:2] + (x[2] ** 2 - 1) ** 2,
+            np.zeros(3),
+            options={"maxfev": maxfev},
+            jac=given and (lambda x: np.r_[2 * x[:2], 4 * x[2] * (x[2] ** 2 - 1)]),
+        )
+
+    assert run(10_000).success
+    for maxfev in range(1, 40):
+        result = run(maxfev)
+        if result.status != Status.MAX_EVALUATIONS:
+            assert result.success and result.fun < 1e-6, maxfev
+
+
+@pytest.mark.parametrize(("constant", "given"), [(1e6, False), (1e9, True), (-1e9, True)])
+def test_a_large_constant_term_does_not_end_a_run_early(constant, given):
+    result = solve(
+        lambda x: constant + rosen(x), np.full(8, -1.0) ** np.arange(8) / 2, jac=given and rosen_der
+    )
+    # The values resolve 2e-7 at worst, and the least curvature at the minimum is 0.5.
+    assert_solved(result, np.ones(8), atol=3e-3)
+
+
 def test_a_start_at_the_farthest_point_of_a_circle():
     result = solve(lambda x: x - [0, 3], [0.0, -1.0], constraints=eq(lambda x: x @ x - 1))
     assert_solved(result, [0, 1], atol=1e-4)
@@ -146,7 +184,7 @@ def powers_of_ten(least, most):
 
 
 seeds = st.integers(0, 10_000)
-fewer = settings(max_examples=settings().max_examples // 2)
+fewer = settings(max_examples=max(8, settings().max_examples // 2))
 
 
 @each_form

@@ -33,6 +33,23 @@ def test_a_minimum_on_a_kink():
     assert_solved(result, [1, 1], atol=1e-3)
 
 
+@pytest.mark.parametrize("given", [True, False], ids=["jac", "differences"])
+@pytest.mark.parametrize("normal", [[1.0, -1.0], [1.0, 2.0], [3.0, -1.0, 2.0]], ids=str)
+@pytest.mark.parametrize("on_it", [True, False], ids=["from the kink", "from afar"])
+def test_a_minimum_along_an_oblique_kink(normal, given, on_it):
+    """The kink is an exact penalty for a plane, from which every axis leads up."""
+    normal, target = np.array(normal), np.array([3.0, 1.0, -2.0])[: len(normal)]
+
+    def cost(x):
+        return 20 * abs(normal @ x) + 0.5 * np.sum((x - target) ** 2)
+
+    def gradient(x):
+        return np.copysign(20, normal @ x) * normal + x - target
+
+    result = solve(cost, np.full(normal.size, 0.0 if on_it else -4.0), jac=given and gradient)
+    assert_solved(result, target - normal * (normal @ target) / (normal @ normal), atol=1e-2)
+
+
 def test_a_median_by_absolute_values():
     data = np.random.default_rng(2).normal(size=21)
     assert_solved(solve(lambda x: np.abs(data - x).sum(), [3.0]), [np.median(data)], atol=1e-4)
@@ -43,6 +60,22 @@ def test_a_median_by_absolute_values():
 def test_noise(level, form, smooth_answer):
     result = solve(in_form(lambda p: misfit(p) + level * noise(p, T.size), form), [1.0, 1.0])
     assert_solved(result, smooth_answer, atol=2e-3)
+
+
+def valley(x):
+    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+def test_a_noisy_scalar_objective_succeeds_only_near_its_minimum():
+    successes = 0
+    for seed in range(12):
+        start, level = np.random.default_rng(seed).uniform(-2, 2, 2), 10.0 ** (seed % 3 - 8)
+        smooth = valley if seed % 2 else lambda x: np.sum(np.cosh(x - 1) - 1)
+        result = solve(lambda x, f=smooth, level=level: f(x) + level * noise(x), start)
+        successes += result.success
+        # Both minima are zero. Values cannot show a rise of less than twice the noise.
+        assert not result.success or smooth(result.x) < 100 * level, (seed, result.x)
+    assert successes >= 6
 
 
 def test_values_rounded_as_in_a_text_file(smooth_answer):
@@ -105,6 +138,18 @@ def test_a_narrow_peak_at_a_large_offset_fits_as_a_centred_one(offset, width):
         found, spread = curve_fit(peak, offset + width * u, y, origin + unit * [1.5, 0.1, 1.3])
     assert_allclose((found - origin) / unit, expected, atol=1e-4)
     assert_allclose(np.diag(spread) / unit**2, np.diag(covariance), rtol=1e-2)
+
+
+@each_form
+@pytest.mark.parametrize(("offset", "width"), [(1e6, 1.0), (1e9, 1.0), (1.7e9, 60.0)])
+def test_a_variable_far_from_zero_without_derivatives(offset, width, form):
+    def residuals(x):
+        u = (x[0] - offset) / width
+        return np.array([np.arctan(u - 0.5), x[1] - 2 * u])
+
+    result = solve(in_form(residuals, form), [offset - width, 3.0])
+    assert result.success, result.message
+    assert_allclose((result.x - [offset, 0]) / [width, 1], [0.5, 1], atol=1e-3)
 
 
 @pytest.mark.parametrize(("unit", "minute"), [("s", 60), ("ms", 6e4), ("ns", 6e10)])

@@ -1,0 +1,95 @@
+"""A scalar objective's sparse Hessian, from differences of its gradient."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from linearised import point_at, pose
+from numpy.testing import assert_allclose
+from solving import Recorded, assert_solved, diagonal, solve
+
+from lmec_scipy._differences.sparse_only import SparseDifferences
+from lmec_scipy._solver.curvature.differenced import PATIENCE, DifferencedHessian
+
+N = 400
+ONES, X = np.ones(N), np.linspace(0, 1, N)
+#: The second difference, whose condition is 65,000.
+STRING = sp.csr_array(sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(N, N)))
+
+
+def energy(x):
+    return 0.5 * x @ (STRING @ x) + np.sum(x**4) / 4
+
+
+def gradient(x):
+    return STRING @ x + x**3
+
+
+def assert_hessian(matrix, x):
+    assert abs(matrix - STRING - diagonal(3 * x**2)).max() < 1e-5
+
+
+def test_a_band_takes_a_call_for_each_diagonal_and_stays_within_the_bounds():
+    fun = Recorded(gradient)
+    differences = SparseDifferences(fun, 0 * ONES, ONES)
+    assert_hessian(differences.jacobian(X, gradient(X), ONES), X)
+    first = len(fun.points)
+    assert_hessian(differences.jacobian(1 - X, gradient(1 - X), ONES), 1 - X)
+    assert first < N / 2 and len(fun.points) == first + 3
+    assert fun.points.min() >= 0 and fun.points.max() <= 1
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda x: x + x.sum(), lambda x: np.r_[x.sum(), x[0] + x[1:]]],
+    ids=["dense", "arrowhead"],
+)
+def test_a_matrix_of_many_colours_is_refused(function):
+    differences = SparseDifferences(function, -np.inf * ONES, np.inf * ONES)
+    assert differences.jacobian(X, function(X), ONES) is None
+
+
+def test_a_matrix_that_is_not_finite_is_refused():
+    def function(x):
+        return np.where(x < 5, x, np.nan)
+
+    differences = SparseDifferences(function, -np.inf * ONES, np.inf * ONES)
+    assert differences.jacobian(X, X, ONES) is not None
+    assert differences.jacobian(9 * X, 9 * X, ONES) is None
+
+
+def walk(problem, hessian, points):
+    for old, new in zip(points, points[1:], strict=False):
+        hessian.update(point_at(problem, old), point_at(problem, new), ONES)
+
+
+def test_it_waits_and_is_kept_until_it_misses_the_gradients_change():
+    problem = pose(energy, gradient, X, backend="sparse")
+    hessian, near = DifferencedHessian(problem), [X + 1e-4 * k for k in range(PATIENCE + 3)]
+    walk(problem, hessian, near[:PATIENCE])
+    assert hessian.matrix is None
+    walk(problem, hessian, near[PATIENCE - 1 :])
+    assert_hessian(hessian.matrix, near[PATIENCE])
+    assert abs(hessian.matrix - hessian.matrix.T).max() == 0
+    walk(problem, hessian, [X, 2 * X])
+    assert_hessian(hessian.matrix, 2 * X)
+
+
+def test_a_dense_hessian_is_sought_only_once():
+    jac = Recorded(lambda x: x + x.sum())
+    problem = pose(lambda x: (x @ x + x.sum() ** 2) / 2, jac, X, backend="sparse")
+    hessian, points = DifferencedHessian(problem), [X + k for k in range(PATIENCE + 1)]
+    walk(problem, hessian, points)
+    before = len(jac.points)
+    walk(problem, hessian, points)
+    assert hessian.matrix is None and len(jac.points) == before + 2 * PATIENCE
+
+
+def test_an_ill_conditioned_objective_takes_fewer_steps_than_any_krylov_method_could():
+    """A load at one end reaches one more variable with each gradient, so those need N steps."""
+    load = np.eye(N)[0]
+    result = solve(
+        lambda x: x @ (0.5 * (STRING @ x) - load), 0 * X, "sparse", jac=lambda x: STRING @ x - load
+    )
+    assert_solved(result, np.arange(N, 0, -1) / (N + 1))
+    assert result.nit < N / 4
+    assert_allclose(result.fun, -0.5 * N / (N + 1))
