@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.optimize import NonlinearConstraint
+from solver.linearised import in_units
 
 from lmec_scipy import testing
 from lmec_scipy._solver.acceptance import Acceptance, about_objective
@@ -119,3 +120,33 @@ def test_only_the_default_forgives_rounding(literal):
     step = step_with(model, 1e-31, 0, 0)
     assert judge(Acceptance(literal), model, step, 0.0, 1e-14).accepted != literal
     assert not judge(Acceptance(literal), model, step, 0.0, 1e-12).accepted
+
+
+@each_rule
+def test_the_gain_ratio_is_in_scaled_units(literal):
+    model = in_units(model_at(2.0, 0.5), [1, 1], [5], 4.0)
+    decision = judge(Acceptance(literal), model, step_with(model, 1e-4, 2, 2, y=3.0), 1.5, 0.25)
+    assert decision.gain_ratio == pytest.approx((0.5 / 4 + 3 * 0.25 / 5) / 2)
+
+
+def test_a_prediction_that_rounding_hides_counts_as_come_true():
+    model = model_at(2.0, 0.0)
+    decision = judge(Acceptance(False), model, step_with(model, 0, 1e-20, 1e-20), 2.0)
+    assert decision.gain_ratio == pytest.approx(1, abs=1e-3)
+
+
+@each_rule
+@pytest.mark.parametrize("cost", [np.inf, np.nan])
+def test_an_undefined_trial_is_the_worst_of_failures(literal, cost):
+    model = model_at(2.0, 0.0)
+    decision = judge(Acceptance(literal), model, step_with(model, 0, 1, 1), cost)
+    assert not decision.accepted and decision.gain_ratio == -np.inf
+
+
+@pytest.mark.parametrize(("left", "accepted"), [(0.0009, True), (0.3, False)])
+def test_a_rows_noise_is_forgiven_in_its_own_units(monkeypatch, left, accepted):
+    model = in_units(model_at(0.0, 0.0), [1, 1], [100], 1.0)
+    monkeypatch.setattr(model.problem, "noisy", True)
+    monkeypatch.setattr(model.problem, "noise", lambda point: (0.0, np.array([0.001])))
+    step = step_with(model, 0, 0, 0)
+    assert judge(Acceptance(False), model, step, 0.0, left).accepted == accepted

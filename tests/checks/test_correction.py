@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import NonlinearConstraint
+from solver.linearised import in_units
 
 from lmec_scipy import testing
 from lmec_scipy._solver.model import Damping
@@ -31,7 +32,8 @@ def test_it_returns_to_a_curved_constraint_unless_that_is_far(bend, expected):
     assert move is None if expected is None else np.allclose(move, expected)
 
 
-def test_it_follows_a_valley_of_the_residuals():
+@pytest.mark.parametrize("unit", [0.01, 1.0, 10.0])
+def test_it_follows_a_valley_of_the_residuals(unit):
     fun, jac = parabola(0.2)
     model = testing._linearise(
         lambda x: np.array([x[0] - 2, 10 * fun(x)]),
@@ -40,4 +42,14 @@ def test_it_follows_a_valley_of_the_residuals():
         (),
         "dense",
     )
-    assert_allclose(corrected(model, violated=False), [2, 0.8])
+    move = corrected(in_units(model, [unit, unit], [], 3 * unit**2), violated=False)
+    assert_allclose(unit * move, [2, 0.8])
+
+
+@pytest.mark.parametrize("unit", [0.01, 10.0])
+def test_it_returns_to_a_constraint_at_any_level_and_in_any_units(unit):
+    fun, jac = parabola(0.2)
+    row = NonlinearConstraint(fun, 7, 7, jac=jac)
+    model = testing._linearise(lambda x: x[:1] - 2, [0, 7], lambda x: np.eye(2)[:1], row, "dense")
+    move = corrected(in_units(model, [unit, unit], [3 * unit], 5 * unit**2), violated=True)
+    assert_allclose(unit * move, [2, 0.8])

@@ -203,3 +203,51 @@ def test_the_joint_step_solves_its_system_and_predicts_its_model():
     assert step.predicted_tangential == pytest.approx(decrease)
     assert step.predicted_lagrangian == pytest.approx(decrease + 2.5 * 1.75)
     assert step.normal_share == pytest.approx(1.75 / norm(step.move))
+
+
+@pytest.mark.parametrize(("value", "room"), [(5.0, [-3, 0]), (-2.0, [0, 3]), (1.0, [-1, 2])])
+def test_a_violated_rows_slack_starts_on_its_nearest_limit(value, room):
+    model = unscaled([0.0], [1.0], [1.0], value, limits=(0, 3))
+    assert_allclose(np.array(safeguard.room_with_slacks(model))[:, 1], room)
+
+
+def test_the_undamped_step_is_newtons():
+    model = unscaled([1.0, 2.0], [1.0, 4.0], [1.0, 0.0], 3.0)
+    assert_allclose(subproblems.undamped_step(model, step_to(model, 0, 0, 0)).move, [-3, -0.5])
+
+
+@pytest.mark.parametrize("size", [1e-6, 1e6])
+@pytest.mark.parametrize(("factor", "passes"), [(0.99, False), (1.01, True)])
+def test_the_lagrangians_share_is_the_same_for_a_step_of_any_size(size, factor, passes):
+    model = unscaled([2.0 * size], [1.0])
+    assert safeguard.lowers_lagrangian(model, step_to(model, -factor * 0.1835 * size)) == passes
+
+
+@pytest.mark.parametrize(("slope", "passes"), [(1e-3, True), (1e-2, False)])
+def test_a_slope_within_the_leak_asks_for_no_decrease(slope, passes):
+    """The violation, 4000, excuses 0.004 ‖s‖. This step raises the Lagrangian by 2 slope ‖s‖."""
+    model = unscaled([0.0, slope], [1.0, 1.0], [1.0, 0.0], 4e3)
+    assert safeguard.lowers_lagrangian(model, step_to(model, 0, slope, 0)) == passes
+
+
+@pytest.mark.parametrize("size", [1e-4, 1.0, 1e4])
+@pytest.mark.parametrize(("error", "passes"), [(0.5e-6, True), (2e-6, False)])
+def test_a_step_is_stationary_on_its_face_to_within_the_leak(size, error, passes):
+    model = unscaled([0.0, 2.0 * size], [-9.0, 1.0], [1.0, 0.0], size)
+    step = step_to(model, *size * np.array([-1, error / 2 - 1, -8]))
+    assert safeguard.lowers_lagrangian_on_face(model, step, may_project=False) == passes
+
+
+@pytest.mark.parametrize("size", [1e-4, 1e4])
+@pytest.mark.parametrize(("factor", "passes"), [(0.99, False), (1.01, True)])
+def test_a_third_of_the_decrease_on_the_face_is_enough(size, factor, passes):
+    """With L = 10 and a slope of 2, Δ = 1/5. A step -t gains 2t - t², and 1/15 at t = 0.0339."""
+    model = unscaled([0.0, 2.0 * size], [-9.0, 1.0], [1.0, 0.0], size)
+    step = step_to(model, *size * np.array([-1, -factor * 0.0339, -8]))
+    assert safeguard.lowers_lagrangian_on_face(model, step, may_project=True) == passes
+
+
+@pytest.mark.parametrize(("left", "joint"), [(0.8 + 0.5e-6, True), (0.8 + 2e-6, False)])
+def test_a_joint_step_may_leave_its_share_of_the_violation_and_the_leak(left, joint):
+    model = unscaled([0.0, 0.0], [1.0, 1.0], [1.0, 0.0], 1.0)
+    assert (left <= default._joint_allowance(model, step_to(model, left - 1, 1, 0))) == joint

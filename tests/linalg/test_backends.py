@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from lmec_scipy._linalg.dense import DenseBackend
 from lmec_scipy._linalg.krylov import conjugate_gradients, gmres, minres, refined_solution
-from lmec_scipy._linalg.matrices import LowRank, norm
+from lmec_scipy._linalg.matrices import LowRank, RowBlocks, RowGroup, norm
 from lmec_scipy._linalg.matrix_free import MatrixFreeBackend
 from lmec_scipy._linalg.protocol import Derivatives, Scale
 from lmec_scipy._linalg.sparse import SparseBackend
@@ -165,6 +165,62 @@ def test_the_three_subproblems_on_an_ill_conditioned_jacobian(linear_solver, zer
     assert_near(backend.normal_step(violation, 1e-3), expected)
 
 
+@pytest.mark.parametrize("size", [1e-3, 1e-5])
+@pytest.mark.parametrize("length", [1e-15, 1.0])
+def test_sparse_solves_mend_the_floor_on_their_pivots(size, length):
+    """The factors have δ = 1e-12 for 1e-20, beside J Jᵀ of the order of size²."""
+    case = Loaded("sparse", SHAPES["wide"], size=size)
+    diagonal, rhs = case.diagonal(delta=1e-20), length * case.random.normal(size=10)
+    assert case.backend.factor(diagonal)
+    expected = np.linalg.solve(case.matrix() + np.diag(diagonal), rhs)
+    assert_near(case.backend.solve(rhs, 1e-10), expected, accuracy=1e-8)
+
+
+def test_redundant_rows_never_make_a_sparse_sum_of_squares_seem_concave():
+    for seed in range(10):
+        case = Loaded("sparse", SHAPES["dependent"], seed, size=1e4)
+        assert case.backend.factor(case.diagonal(1e-12, 1e-12))
+
+
+def test_sparse_factors_see_the_curvature_of_rows():
+    backend, axes = SparseBackend(), np.arange(3)
+    group = RowGroup(axes, axes[None], axes[None])
+    terms = [RowBlocks(group, np.ones((1, 3)), np.array([1.0, -2.0, 1.0]))]
+    derivatives = Derivatives(np.zeros(3), sp.csr_array((0, 3)), None, terms)
+    backend.load(derivatives, Scale(np.ones(3), np.ones(0), 1.0))
+    assert not backend.factor(np.full(3, 1.9)) and backend.factor(np.full(3, 2.1))
+
+
+def test_sparse_factors_stand_in_for_a_hessian_that_comes_as_products():
+    backend, curvatures, units = SparseBackend(), np.geomspace(1, 1e8, 200), np.linspace(9, 1, 200)
+    terms = [aslinearoperator(sp.diags(curvatures))]
+    derivatives = Derivatives(np.zeros(200), sp.csr_array((0, 200)), None, terms)
+    backend.load(derivatives, Scale(units, np.ones(0), 3.0))
+    assert backend.factor(np.ones(200))
+    assert_allclose(backend.solve(np.ones(200), 1e-10), 1 / (1 + curvatures * units**2 / 3), 1e-6)
+
+
+@pytest.mark.parametrize("preconditioned", [False, True])
+def test_a_solve_by_products_is_the_same_in_any_units(preconditioned):
+    """A loose solve shows its preconditioner. Powers of two change no rounding."""
+    n, m, random = 200, 50, np.random.default_rng(0)
+    jacobian = np.eye(m, n) + np.eye(m, n, m) * random.uniform(1, 3, n)
+    hessian, rhs = np.diag(np.geomspace(0.1, 100, n)), random.normal(size=n + m)
+    diagonal, answers = np.repeat([0.5, -0.1], [n, m]), []
+    for variables, rows in (np.ones(n), np.ones(m)), (np.full(n, 8.0), np.full(m, 1 / 32)):
+        given = rows[:, None] * jacobian / variables
+        inverse = np.linalg.inv(given @ given.T)
+        backend = MatrixFreeBackend((lambda x, a=inverse: a) if preconditioned else None)
+        terms = [aslinearoperator(hessian / np.outer(variables, variables))]
+        derivatives = Derivatives(np.zeros(n), aslinearoperator(given), None, terms)
+        backend.load(derivatives, Scale(variables, rows, 1.0))
+        assert backend.factor(diagonal)
+        answers.append(backend.solve(rhs, 1e-2))
+    assert_allclose(*answers, rtol=1e-9)
+    matrix = np.block([[hessian, jacobian.T], [jacobian, np.zeros((m, m))]]) + np.diag(diagonal)
+    assert_near(backend.solve(rhs, 1e-10), np.linalg.solve(matrix, rhs))
+
+
 def symmetric(values, seed=0):
     """A matrix with these eigenvalues, and a vector."""
     random = np.random.default_rng(seed)
@@ -195,6 +251,14 @@ def test_minres_meets_its_tolerance_on_the_true_residual(tolerance, zeros):
     rhs, weights = matrix @ x, np.linspace(0.5, 2, x.size)
     residual = rhs - matrix @ minres(matrix.dot, rhs, lambda v: weights * v, tolerance, 2000)
     assert norm(weights**0.5 * residual) <= tolerance * norm(weights**0.5 * rhs)
+
+
+@pytest.mark.parametrize("size", [1e-20, 1.0, 1e20])
+@pytest.mark.parametrize("allowed", [2, 3])
+def test_minres_refuses_one_negative_eigenvalue_too_many(size, allowed):
+    matrix, x = symmetric(size * np.array([-3.0, -2, -1, 1, 2, 3, 4]))
+    found = minres(matrix.dot, matrix @ x, lambda v: v, 1e-10, 100, allowed)
+    assert np.isnan(found).all() if allowed < 3 else np.allclose(found, x)
 
 
 def test_gmres_says_whether_it_reached_its_target():

@@ -8,8 +8,8 @@ from itertools import product
 import numpy as np
 import pytest
 
+from lmec_scipy._linalg import dense
 from lmec_scipy._linalg.assembly import Part, Pattern
-from lmec_scipy._linalg.dense import SymmetricFactors
 from lmec_scipy._linalg.factorization import Qdldl, SuperLU
 
 #: Quasi-definite, so that no order of elimination meets a zero pivot.
@@ -24,7 +24,7 @@ SINGULAR = {
 
 class Dense:
     def refactor(self, matrix):
-        self._factors, self._size = SymmetricFactors(matrix.copy()), len(matrix)
+        self._factors, self._size = dense.SymmetricFactors(np.triu(matrix)), len(matrix)
         self.solve = self._factors.solve
         return not np.isnan(self._factors.signature)
 
@@ -45,9 +45,11 @@ class Sparse:
         return self._factors.refactor(matrix[self._rows, self._columns])
 
 
-@pytest.fixture(params=["dense", "qdldl", "superlu", "superlu with supernodes"])
-def make(request):
-    if request.param == "dense":
+@pytest.fixture(params=["dense", "dense by LU", "qdldl", "superlu", "superlu with supernodes"])
+def make(request, monkeypatch):
+    if request.param == "dense by LU":
+        monkeypatch.setattr(dense, "SYMMETRIC_SOLVE", False)
+    if request.param.startswith("dense"):
         return lambda size: Dense()
     if request.param == "qdldl":
         pytest.importorskip("qdldl")

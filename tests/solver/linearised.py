@@ -4,6 +4,7 @@ import numpy as np
 
 from lmec_scipy._differences.differences import Accuracy
 from lmec_scipy._linalg.dense import DenseBackend
+from lmec_scipy._linalg.protocol import Scale
 from lmec_scipy._problem.constraints import parse_constraints
 from lmec_scipy._problem.functions import Differencing
 from lmec_scipy._problem.objective import Objective
@@ -35,3 +36,10 @@ def model_of(problem):
 
 def step_of(model, gamma=1e-10):
     return DefaultSteps().propose(model, Damping(gamma, 1e-10))
+
+
+def in_units(model, variables, rows, objective):
+    """The same point, where the method treats these sizes as 1."""
+    scale = Scale(np.array(variables, float), np.array(rows, float), objective)
+    multipliers = np.zeros(scale.rows.size)
+    return Model(model.problem, model.point, multipliers, scale, [], DenseBackend())
