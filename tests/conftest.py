@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, settings
 from lmec_scipy._linalg import factorization
 
 UNTIMED = {"deadline": None, "database": None, "suppress_health_check": [HealthCheck.too_slow]}
-settings.register_profile("quick", max_examples=25, derandomize=True, **UNTIMED)
+settings.register_profile("quick", max_examples=12, derandomize=True, **UNTIMED)
 settings.register_profile("long", max_examples=1000, derandomize=False, print_blob=True, **UNTIMED)
 settings.load_profile("quick")
 

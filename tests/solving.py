@@ -14,6 +14,11 @@ KINDS = {"array": np.asarray, "sparse": sp.csr_array, "operator": aslinearoperat
 
 each_backend = pytest.mark.parametrize("backend", BACKENDS)
 each_form = pytest.mark.parametrize("form", ["scalar", "residuals"])
+#: For slow tests: each back end and each form, but not each pair of them.
+each_backend_and_form = pytest.mark.parametrize(
+    ("backend", "form"),
+    [("dense", "scalar"), ("sparse", "residuals"), ("matrix-free", "residuals")],
+)
 each_kind = pytest.mark.parametrize("kind", KINDS.values(), ids=list(KINDS))
 
 

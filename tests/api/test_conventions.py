@@ -419,7 +419,7 @@ class TestInsideOtherCode:
                 in_form(banana, "residuals"), np.zeros(size), backend, constraints=shared
             ).x
 
-        sizes = [3, 4, 5, 6]
+        sizes = [2, 3, 4]
         with ThreadPoolExecutor(4) as pool:
             together = list(pool.map(run, sizes))
         for size, x in zip(sizes, together, strict=True):

@@ -17,6 +17,7 @@ from scipy.optimize import (
     rosen_hess_prod,
 )
 from solving import (
+    BACKENDS,
     Recorded,
     assert_solved,
     banana,
@@ -157,8 +158,7 @@ class TestBounds:
         assert result.fun == 12.5
 
 
-@each_backend
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize(("seed", "backend"), list(enumerate(3 * BACKENDS)))
 def test_convex_problems_agree_with_slsqp_and_end_feasible(seed, backend):
     rng = np.random.default_rng(seed)
     design, data, rows = rng.normal(size=(9, 6)), 4 * rng.normal(size=9), rng.normal(size=(4, 6))

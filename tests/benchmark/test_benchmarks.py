@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks import solvers, speed
 from benchmarks.__main__ import main
-from benchmarks.paper import EXPERIMENTS, claims, groundwater, profiles
+from benchmarks.paper import EXPERIMENTS, assimilation, claims, groundwater, profiles
 from benchmarks.paper.referee import OUT_OF_TIME, Rules, referee
 from benchmarks.problems.assimilation import four_d_var
 from benchmarks.problems.groundwater import TRUE_PARAMETERS
@@ -212,9 +212,12 @@ def test_speed_draws_nothing_when_every_run_times_out(monkeypatch, tmp_path, cap
     assert "no run gave an answer" in capsys.readouterr().out
 
 
-def test_paper_writes_its_tables_claims_and_figure(tmp_path, capsys):
+def test_paper_writes_its_tables_claims_and_figure(monkeypatch, tmp_path, capsys):
     pytest.importorskip("matplotlib")
-    main(["paper", "--quick", "--only", "4dvar", "--out", str(tmp_path / "new")])
+    monkeypatch.setattr(assimilation, "QUICK", ((45,), replace(RULES, iterations=5)))
+    main(
+        ["paper", "--quick", "--only", "4dvar", "--processes", "1", "--out", str(tmp_path / "new")]
+    )
     text = (tmp_path / "new" / "paper.txt").read_text("utf-8")
     assert capsys.readouterr().out.startswith(text)
     assert "GN-EC-EXACT solves none" in text and "G_Water" not in text

@@ -159,12 +159,16 @@ def coverage(trials):
     def decay(t, height, rate, floor):
         return height * np.exp(-rate * t) + floor
 
+    def slopes(t, height, rate, floor):
+        return np.column_stack([fall := np.exp(-rate * t), -height * t * fall, np.ones(t.size)])
+
     random, truth, noise = np.random.default_rng(0), np.array([2.0, 0.8, 0.5]), 0.15
     t, at = np.linspace(0, 5, 10), np.array([0.3, 2.0, 6.0])
-    area, curve = NonlinearConstraint(lambda p: p[0] / p[1], 2.5, 2.5), decay(at, *truth)
+    area, curve = LinearConstraint([1, -2.5, 0], 0, 0), decay(at, *truth)
     hits = []
     for _ in range(trials):
-        result = fit(decay, t, random.normal(decay(t, *truth), noise), truth, constraints=area)
+        y = random.normal(decay(t, *truth), noise)
+        result = fit(decay, t, y, truth, jac=slopes, constraints=area)
         ends = [result.intervals(method="profile").T, result.band(at), result.band(at, 0.95, True)]
         (low, high), held = np.swapaxes(ends, 0, 1), [truth, curve, random.normal(curve, noise)]
         hits.append((low <= held) & (held <= high))

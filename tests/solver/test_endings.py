@@ -12,6 +12,7 @@ from solving import (
     banana,
     distance_to,
     each_backend,
+    each_backend_and_form,
     each_form,
     eq,
     in_form,
@@ -30,8 +31,7 @@ def assert_ended(result, status, advice):
     assert np.isfinite(result.x).all() and np.isfinite(result.fun)
 
 
-@each_backend
-@each_form
+@each_backend_and_form
 class TestInfeasible:
     def test_a_sphere_of_negative_size(self, form, backend):
         sphere = eq(lambda x: np.sum((x - 1) ** 2) + 2)

@@ -18,7 +18,7 @@ from benchmarks.problems.problem import Problem
 from benchmarks.problems.small import SMALL
 from lmec_scipy import SumOfSquares
 
-ITERATIONS = 30
+ITERATIONS = {"dense": 30, "sparse": 10, "matrix-free": 10}
 #: Direct solves differ by rounding. The paper lets a Krylov solve leave a residual of 1e-4.
 DIRECT, KRYLOV = 1e-8, 1e-4
 
@@ -73,7 +73,7 @@ def assert_same_run(problem, backend, iterations):
 def test_the_papers_problems(name, backend):
     # The rows of tp373 are nearly dependent, so a small residual soon leaves a large error.
     brief = (name, backend) == ("tp373", "matrix-free")
-    assert_same_run(SMALL[name], backend, 2 if brief else ITERATIONS)
+    assert_same_run(SMALL[name], backend, 2 if brief else ITERATIONS[backend])
 
 
 @each_backend

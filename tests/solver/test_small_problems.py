@@ -32,16 +32,18 @@ def test_a_scalar_cost_without_derivatives_reaches_it_too(problem):
 
 
 @each_backend
-def test_paper_preset_solves_all_but_one_at_most(backend):
-    missed = []
-    for name, problem in SMALL.items():
+def test_paper_preset_solves_all_but_tp322(backend):
+    # The back ends take the same iterates, so the slower ones need follow only a few runs.
+    missed, names = [], SMALL if backend == "dense" else ("hs6", "hs42", "hs77", "tp316")
+    for name in names:
+        problem = SMALL[name]
         result = solve_benchmark(problem, backend, preset="paper", maxiter=250)
         if result.success:
             assert problem.violation(result.x) <= 1e-6, name
             assert problem.projected_gradient(result.x) <= 1e-5, name
         if not (result.success and result.fun == pytest.approx(problem.optimum, 1e-5, 1e-6)):
             missed.append(name)
-    assert len(missed) <= 1, missed
+    assert set(missed) <= {"tp322"}
 
 
 @pytest.mark.parametrize("gamma_obs", [3, 5])

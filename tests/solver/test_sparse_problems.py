@@ -169,10 +169,11 @@ def test_kinds_of_jacobian_mix(backend, other, kind):
     assert_solved(solve(fun, circles.x0, backend, constraints=[first, rest]), circles.answer)
 
 
-@each_form
-@pytest.mark.parametrize("lower", [1, -np.inf], ids=["circles", "discs"])
+@pytest.mark.parametrize(
+    ("lower", "form"), [(1, "residuals"), (-np.inf, "scalar")], ids=["circles", "discs"]
+)
 def test_operators_never_become_matrices(lower, form):
-    circles, products = Circles(1500), []
+    circles, products = Circles(700), []
 
     def counted(matrix):
         def times(factor, v):

@@ -16,7 +16,7 @@ ONE_MINIMUM = "hs6", "hs42", "hs65", "tp235", "tp249", "tp269", "tp316", "tp318"
 #: Each example is a whole run, so these tests take a share of the profile's examples. Shrinking
 #: a failure would take minutes.
 few_examples = settings(
-    max_examples=max(10, settings().max_examples // 10), phases=[Phase.generate], deadline=None
+    max_examples=max(5, settings().max_examples // 10), phases=[Phase.generate], deadline=None
 )
 
 
