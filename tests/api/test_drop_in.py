@@ -23,6 +23,7 @@ from solving import (
     banana,
     distance_to,
     each_backend,
+    each_backend_and_form,
     each_form,
     each_kind,
     eq,
@@ -75,8 +76,7 @@ def test_any_method_takes_a_sum_of_squares(method):
     assert_solved(minimize(cost, [-1.2, 1], jac=cost.gradient, method=method), [1, 1], 1e-2)
 
 
-@each_backend
-@each_form
+@each_backend_and_form
 @pytest.mark.parametrize(
     "constraints",
     [
@@ -120,8 +120,7 @@ def test_spellings_of_bounds(bounds, backend):
     assert_solved(solve(distance_to(TARGET), [1, 1], backend, bounds=bounds), [6, 7])
 
 
-@each_backend
-@each_form
+@each_backend_and_form
 class TestBounds:
     @pytest.mark.parametrize(
         "start", [[0.5, 0.5, 0.5], [0.1, 0.9, 0.1], [-7, 30, 4]], ids=["in", "on", "out"]
@@ -173,8 +172,7 @@ def test_convex_problems_agree_with_slsqp_and_end_feasible(seed, backend):
     assert (0.3 - rows @ result.x).min() >= 0 and 1 - result.x @ result.x >= 0
 
 
-@each_backend
-@each_form
+@each_backend_and_form
 def test_hock_schittkowski_71_and_a_long_valley(form, backend):
     if form == "scalar":
         result = solve(

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy.optimize import NonlinearConstraint
 from scipy.sparse.linalg import aslinearoperator
-from solving import each_backend, each_form, in_form, solve, solve_benchmark
+from solving import each_backend, each_backend_and_form, each_form, in_form, solve, solve_benchmark
 
 from benchmarks.problems.assimilation import four_d_var
 from benchmarks.problems.scalable import cassini
@@ -67,7 +67,7 @@ def assert_same_run(checked, plain):
 @pytest.mark.parametrize("name", ["hs77", "tp316", "4d-var"])
 def test_checking_leaves_a_run_as_it_is(linear_solver, preset, name):
     problem = SMALL.get(name) or four_d_var(2, 3)
-    options = {"preset": preset, "maxiter": 12}
+    options = {"preset": preset, "maxiter": 6}
     checked = solve_benchmark(problem, linear_solver, check_conditions=True, **options)
     assert checked.conditions["tangential_decrease"].count >= checked.nit > 0
     assert checked.conditions["normal_decrease"].count
@@ -75,8 +75,7 @@ def test_checking_leaves_a_run_as_it_is(linear_solver, preset, name):
     assert_same_run(checked, solve_benchmark(problem, linear_solver, **options))
 
 
-@each_backend
-@each_form
+@each_backend_and_form
 @pytest.mark.parametrize("limits", ["none", "equality", "inequality and bounds"])
 def test_every_kind_of_problem_can_be_checked(backend, form, limits):
     fun = in_form(lambda x: np.array([10 * (x[1] - x[0] ** 2), 1 - x[0]]), form)

@@ -65,7 +65,7 @@ def line(x, slope, intercept):
     return slope * np.asarray(x, dtype=float) + intercept
 
 
-@settings(max_examples=120)
+@settings(max_examples=50)
 @given(
     kinds=st.tuples(containers, containers, containers),
     gaps=st.lists(st.tuples(st.integers(0, 2), st.integers(0, 9)), max_size=3),

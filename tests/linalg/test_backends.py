@@ -176,9 +176,11 @@ def test_sparse_solves_mend_the_floor_on_their_pivots(size, length):
     assert_near(case.backend.solve(rhs, 1e-10), expected, accuracy=1e-8)
 
 
-def test_redundant_rows_never_make_a_sparse_sum_of_squares_seem_concave():
-    for seed in range(10):
-        case = Loaded("sparse", SHAPES["dependent"], seed, size=1e4)
+def test_redundant_rows_never_make_a_sparse_sum_of_squares_seem_concave(linear_solver):
+    if linear_solver != "sparse":
+        pytest.skip("Only factors without pivoting have a floor.")
+    for seed in range(20):
+        case = Loaded("sparse", SHAPES["dependent"], seed)
         assert case.backend.factor(case.diagonal(1e-12, 1e-12))
 
 

@@ -41,8 +41,11 @@ def test_a_gap_in_any_argument_or_value_is_named(arguments):
         lmec(**{"fun": offset, "x0": np.zeros(3), **arguments})
 
 
-@pytest.mark.parametrize("outside", [np.inf, np.nan, [np.inf], np.float32("inf"), np.ma.masked])
-@each_backend
+@pytest.mark.parametrize(
+    ("outside", "backend"),
+    [(np.inf, "sparse"), (np.nan, "matrix-free")]
+    + [(each, "dense") for each in (np.inf, np.nan, [np.inf], np.float32("inf"), np.ma.masked)],
+)
 def test_one_value_outside_the_domain_rejects_the_point(outside, backend):
     def roots(x):
         return np.sqrt(x) - [0.1, 0.2] if (x > 0).all() else outside

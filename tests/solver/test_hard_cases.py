@@ -10,6 +10,7 @@ from solving import (
     banana,
     distance_to,
     each_backend,
+    each_backend_and_form,
     each_form,
     eq,
     in_form,
@@ -255,8 +256,7 @@ class TestKeepFeasible:
         assert fun.points[:, 0].max() <= 1
 
 
-@each_backend
-@each_form
+@each_backend_and_form
 class TestNoise:
     @pytest.mark.parametrize("level", [1e-11, 1e-8])
     def test_noisy_objective(self, level, form, backend):
@@ -305,8 +305,7 @@ def test_a_linear_programme_ends_on_its_vertex(size, backend):
     assert_solved(result, values >= np.sort(values)[-taken], 1e-7)
 
 
-@each_backend
-@each_form
+@each_backend_and_form
 def test_a_mixture_of_peaks_whose_weights_add_up(form, backend):
     grid, truth = np.linspace(-4, 6, 50), np.array([0.3, 0.7, -1.0, 2.0, 0.8])
 

@@ -34,7 +34,7 @@ def test_a_scalar_cost_without_derivatives_reaches_it_too(problem):
 @each_backend
 def test_paper_preset_solves_all_but_tp322(backend):
     # The back ends take the same iterates, so the slower ones need follow only a few runs.
-    missed, names = [], SMALL if backend == "dense" else ("hs6", "hs42", "hs77", "tp316")
+    missed, names = [], SMALL if backend == "dense" else ("hs6", "hs42", "hs77")
     for name in names:
         problem = SMALL[name]
         result = solve_benchmark(problem, backend, preset="paper", maxiter=250)

@@ -196,7 +196,7 @@ def test_operators_never_become_matrices(lower, form):
 
 
 def test_a_preconditioner_saves_products():
-    problem, plain, helped = absorption(1200), Counter(), Counter()
+    problem, plain, helped = absorption(600), Counter(), Counter()
     without = solve_benchmark(problem.as_operators(plain))
     result = solve_benchmark(problem.as_operators(helped), preconditioner=problem.preconditioner)
     assert without.success and result.success

@@ -6,7 +6,16 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import Bounds, NonlinearConstraint
-from solving import assert_solved, each_backend, each_form, eq, in_form, ineq, solve
+from solving import (
+    assert_solved,
+    each_backend,
+    each_backend_and_form,
+    each_form,
+    eq,
+    in_form,
+    ineq,
+    solve,
+)
 
 from benchmarks.problems.small import SMALL
 from lmec_scipy import Status, SumOfSquares
@@ -49,8 +58,7 @@ def test_small_problems_in_any_units(name, data):
     assert problem.cost(result.x / unit) == pytest.approx(problem.optimum, rel=1e-5, abs=1e-7)
 
 
-@each_form
-@each_backend
+@each_backend_and_form
 @few_examples
 @given(weight=factors(4, 1), rows=factors(4, 2), unit=factors(3, 4))
 def test_inequalities_and_bounds_in_any_units(backend, form, weight, rows, unit):
