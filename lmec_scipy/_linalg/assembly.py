@@ -40,9 +40,13 @@ def _single(key: tuple[Any, ...], places: Callable[[], Any], values: Array) -> P
 
 
 def same_key(one: tuple[Any, ...], other: tuple[Any, ...]) -> bool:
-    return len(one) == len(other) and all(
-        a is b or np.array_equal(a, b) for a, b in zip(one, other, strict=True)
-    )
+    return len(one) == len(other) and all(map(_same, one, other))
+
+
+def _same(a: Any, b: Any) -> bool:
+    if a is b or not (isinstance(a, np.ndarray) and isinstance(b, np.ndarray)):
+        return a is b or (type(a) is type(b) and a == b)
+    return a.shape == b.shape and not np.count_nonzero(a != b)
 
 
 def _row_of_each_entry(matrix: sp.csr_array) -> Array:

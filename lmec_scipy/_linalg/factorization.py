@@ -23,8 +23,9 @@ except ImportError:
 
 #: A row with more than this many times √size entries is ordered last, as a border.
 BORDER_DENSITY = 10.0
-#: From this mean width of the envelope on, a factorisation costs as much as tens of solves.
-HEAVY_WIDTH = 250
+#: From the first mean width of the envelope on, a factorisation costs as much as tens of solves.
+#: From the second on, supernodes pay.
+HEAVY_WIDTH, SUPERNODAL_WIDTH = 150, 400
 NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
@@ -37,21 +38,23 @@ class Factorization(Protocol):
     def solve(self, rhs: Array) -> Array: ...
 
 
-def factorization_for(pattern: Pattern, heavy: bool) -> Factorization:
-    return SuperLU(pattern, heavy) if heavy or qdldl is None else Qdldl(pattern)
+def factorization_for(pattern: Pattern, width: float) -> Factorization:
+    if qdldl is None or width > SUPERNODAL_WIDTH:
+        return SuperLU(pattern, width > HEAVY_WIDTH)
+    return Qdldl(pattern)
 
 
-def fills_heavily(pattern: Pattern) -> bool:
-    """Tell a mesh from a chain or a tree, by the envelope of a breadth-first order."""
-    if pattern.size <= HEAVY_WIDTH:
-        return False
+def envelope_width(pattern: Pattern) -> float:
+    """Its mean in a breadth-first order: small for a chain or a tree, and large for a mesh."""
+    if pattern.size <= 2 * HEAVY_WIDTH:
+        return 0.0
     _, core, _ = _split_border(pattern)
     if not core.shape[0]:
-        return False
+        return 0.0
     place = np.empty(core.shape[0], dtype=np.intp)
     place[reverse_cuthill_mckee(core, symmetric_mode=True)] = np.arange(place.size)
     earliest = np.minimum.reduceat(place[core.indices], core.indptr[:-1])
-    return bool(np.mean(place - earliest) > HEAVY_WIDTH)
+    return float(np.mean(place - earliest))
 
 
 def _split_border(pattern: Pattern) -> tuple[sp.csc_array, sp.csc_array, Array]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -54,8 +55,8 @@ class Norms:
         self._matrix = matrix
         self._squares: Matrix = None
         if not isinstance(matrix, np.ndarray | LinearOperator):
-            parts = matrix.data**2, matrix.indices, matrix.indptr
-            self._squares = sp.csr_array(parts, shape=matrix.shape)
+            self._squares = copy(matrix)
+            self._squares.data = matrix.data**2
 
     def of_rows(self, column_scale: Array) -> Array:
         if self._squares is None:

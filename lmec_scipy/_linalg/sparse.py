@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .assembly import GaussNewtonParts, Part, Pattern, curvature_parts, rows_part, same_key
-from .factorization import factorization_for, fills_heavily
+from .factorization import HEAVY_WIDTH, envelope_width, factorization_for
 from .krylov import gmres, refined_solution
 from .matrices import Array, LowRank, Matrix, Norms, RowBlocks, largest, norm
 from .protocol import Derivatives, Scale, ScaledProducts, check_time
@@ -22,6 +22,8 @@ from .protocol import Derivatives, Scale, ScaledProducts, check_time
 SMALLEST_PIVOT = 1e-12
 #: The floor once rounding has broken a factorisation. With it on both blocks, half the digits stay.
 SAFE_PIVOT = 1e-8
+#: The most that the floor on the rows' pivots becomes, and the least factor by which it moves.
+LARGEST_FLOOR, DRIFT = 1e-6, 10.0
 #: A diagonal this large takes its unknown out of the system and leaves the pattern alone.
 HELD = 1e40
 #: The relative error to which fresh factors are refined.
@@ -40,9 +42,11 @@ class SparseBackend(ScaledProducts):
         self._heavy: bool | None = None
         self._factors: Any = None
         self._data: dict[bool, Array] = {}
+        self._diagonals: dict[bool, Array] = {}
         self._system: tuple[Array, Array, bool] | None = None
         self._scaled_for: Scale | None = None
         self._twin: SparseBackend | None = None
+        self._row_floor = SMALLEST_PIVOT
 
     @property
     def reuses_factors(self) -> bool:
@@ -58,8 +62,9 @@ class SparseBackend(ScaledProducts):
             self._data, self._system = {}, None
             self._pattern = Pattern(self._parts, size)
             if self._heavy is None:
-                self._heavy, self._first_sizes = fills_heavily(self._pattern), scale.variables
-            self._factors = factorization_for(self._pattern, self._heavy)
+                self._width, self._first_sizes = envelope_width(self._pattern), scale.variables
+                self._heavy = self._width > HEAVY_WIDTH
+            self._factors = factorization_for(self._pattern, self._width)
             self._views: dict[bool, tuple[Matrix, Matrix]] = {}
             self._factored: tuple[Array, bool] | None = None
             self._scaled_for = None
@@ -104,9 +109,7 @@ class SparseBackend(ScaledProducts):
             return True
         self._system, self._fresh = system, False
         if curved not in self._data:
-            parts = self._parts if curved else self._parts[:1]
-            self._data[curved] = self._pattern.fill(parts, curved)
-            self._data[curved] *= self._entry_scale
+            self._fill(curved)
         if self._heavy and self._factored is not None and same_key(self._factored, system[1:]):
             return True
         if not self._refactor():
@@ -130,11 +133,16 @@ class SparseBackend(ScaledProducts):
         assert self._pattern is not None and self._system is not None
         diagonal, mask, curved = self._system
         pivots = np.copysign(np.maximum(np.abs(diagonal), floor), diagonal)
+        rows = slice(self._n, self._size)
+        pivots[rows], self._factored_floor = (
+            np.minimum(pivots[rows], -self._row_floor),
+            max(floor, self._row_floor),
+        )
         pivots[~mask] = np.copysign(HELD, diagonal[~mask])
         if curved:
             pivots[: self._n] += self._size_of_products()
         data, places = self._data[curved], self._pattern.diagonal
-        plain = data[places]
+        plain = self._diagonals[curved]
         data[places] = plain + pivots
         self._factored, self._fresh = None, True
         regular = self._factors.refactor(data)
@@ -168,28 +176,46 @@ class SparseBackend(ScaledProducts):
         rhs = np.where(mask, np.concatenate([rhs, np.zeros(self._added.size)]), 0.0)
         if self._fresh and not (refine or self._aside):
             return (mask * self._factors.solve(rhs))[: self._size]
-        solution, reached = self._refined(rhs, tolerance)
-        if not reached and not self._fresh:
+        floor, (solution, reached) = self._row_floor, self._refined(rhs, tolerance)
+        if not reached and (not self._fresh or self._row_floor != floor):
             if not self._refactor():
                 self._system = None
                 return np.full(self._size, np.nan)
             solution, _ = self._refined(rhs, tolerance)
         return solution[: self._size]
 
+    def multiply(self, stacked: Array, curved: bool = True) -> Array:
+        if curved not in self._data or self._aside or self._added.size:
+            return super().multiply(stacked, curved)
+        return self._assembled_times(stacked, curved)
+
+    def _assembled_times(self, vector: Array, curved: bool) -> Array:
+        upper, lower = self._views[curved]
+        product = upper @ vector
+        product += lower @ vector
+        product -= self._diagonals[curved] * vector
+        return product
+
+    def _fill(self, curved: bool) -> None:
+        assert self._pattern is not None
+        data = self._data[curved] = self._pattern.fill(
+            self._parts if curved else self._parts[:1], curved
+        )
+        data *= self._entry_scale
+        self._diagonals[curved] = data[self._pattern.diagonal]
+        if curved not in self._views:  # The data stay in one buffer.
+            self._views[curved] = (matrix := self._pattern.matrix(data)), matrix.T
+
     def _refined(self, rhs: Array, tolerance: float) -> tuple[Array, bool]:
         assert self._pattern is not None and self._system is not None
         diagonal, mask, curved = self._system
-        data = self._data[curved]
-        if curved not in self._views:  # The data stay in one buffer.
-            self._views[curved] = (matrix := self._pattern.matrix(data)), matrix.T
-        (upper, lower), shift = self._views[curved], diagonal - data[self._pattern.diagonal]
         sides = mask * 1.0
         if not self._fresh:
             sides *= self._factored_units / self._balanced_units()
         units, aside = self._units[: self._n], self._aside if curved else []
 
         def multiply(v: Array) -> Array:
-            product = upper @ v + lower @ v + shift * v
+            product = self._assembled_times(v, curved) + diagonal * v
             for term in aside:
                 product[: self._n] += units * (term @ (units * v[: self._n]))
             return mask * product
@@ -210,8 +236,32 @@ class SparseBackend(ScaledProducts):
         error = precondition(residual)
         if norm(error) <= tolerance**0.5 * norm(first):
             return first + error, True  # One correction squares the relative error.
+        self._choose_row_floor(first, error)
         change, reached = gmres(near_identity, error, tolerance * norm(first), REFINEMENTS)
         return first + change, reached
+
+    def _choose_row_floor(self, solution: Array, error: Array) -> None:
+        """Balance the two parts of a solve's error, for the next factorisation.
+
+        Without pivoting, rounding leaves one in proportion to 1 / floor. The floor itself leaves
+        one in proportion to it, which is small unless the rows are nearly dependent.
+        """
+        assert self._system is not None
+        (diagonal, mask, _), rows = self._system, slice(self._n, self._size)
+        floor, delta = self._row_floor, -diagonal[rows]
+        if floor != self._factored_floor or not (floored := mask[rows] & (delta <= floor)).any():
+            return
+        force = np.zeros(solution.size)
+        force[rows] = floored * solution[rows]
+        per_unit = self._factors.solve(force)
+        rounding = norm(error + (floor - delta[floored].max()) * per_unit)
+        best = (floor * rounding / (norm(per_unit) or np.inf)) ** 0.5
+        if (
+            not floor / DRIFT
+            < (best := min(max(best, SMALLEST_PIVOT), LARGEST_FLOOR))
+            < DRIFT * floor
+        ):
+            self._row_floor = best if best == best else SMALLEST_PIVOT
 
     def normal_step(self, violation: Array, gamma: float) -> Array:
         rhs = np.concatenate([np.zeros(self._n), -violation])
