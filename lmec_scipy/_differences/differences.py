@@ -239,7 +239,8 @@ class Differences:
             shorter = stencil.difference(estimate.step / RESCALE, estimate.central, columns)
             seen = self._columns(stencil, shorter, estimate.step)
             gap = layout.column_norms(estimate.slope - shorter.slope)
-            fine = gap <= seen.slope / RESCALE + MARGIN * seen.noise / seen.step
+            truncation = seen.slope / RESCALE ** (1 + estimate.central)
+            fine = gap <= truncation + MARGIN * seen.noise / seen.step
             fine |= ~undefined & (seen.signal == 0)
             self._trusted[columns & fine] = MARGIN * estimate.step[columns & fine]
             columns &= ~fine

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from itertools import groupby
 
 import numpy as np
@@ -70,7 +71,7 @@ class Format:
                 blocks, key=lambda block: isinstance(block, np.ndarray) and len(block) == 1
             )
             blocks = [b for rows, run in runs for b in (_batched(list(run)) if rows else run)]
-        parts = [sp.csr_array(b if sp.issparse(b) else _sparse(b)) for b in blocks]
+        parts = [(b if sp.issparse(b) else _sparse(b)).tocsr() for b in blocks]
         if not parts:
             return sp.csr_array((0, self._columns))
         return self._pattern(parts[0] if len(parts) == 1 else sp.vstack(parts, format="csr"))
@@ -131,7 +132,9 @@ class SteadyPattern:
             data = data.astype(float)
         else:
             data = np.bincount(self._slots, data, self._codes.size).astype(float, copy=False)
-        return sp.csr_array((data, *self._structure), shape=matrix.shape)
+        steady = copy(self._template)  # SciPy's constructor would check the pattern again.
+        steady.data = data
+        return steady
 
     def _place(self, indptr: Array, indices: Array, shape: tuple[int, int]) -> None:
         starts = np.arange(shape[0] + 1, dtype=np.int64) * shape[1]
@@ -143,4 +146,6 @@ class SteadyPattern:
             indices, indptr = self._codes % shape[1], np.searchsorted(self._codes, starts)
         else:
             self._codes, self._slots = codes, None
-        self._structure = indices.astype(np.int32), indptr.astype(np.int32)
+        structure = indices.astype(np.int32), indptr.astype(np.int32)
+        self._template = sp.csr_array((np.empty(indices.size), *structure), shape=shape)
+        self._template.data = np.empty(0)

@@ -94,6 +94,7 @@ class UserProblem:
 
         jacobians = self._jacobians(values, first_sizes(x), Accuracy.FORWARD)
         self._hessian_at: tuple[Array, Matrix] | None = None
+        self._formatted_at: tuple[Array, Matrix | None] | None = None
         if self.backend == "auto":
             hessians = [self._objective_hessian(x)] if self.hessian_given else []
             self.backend = choose_backend(jacobians, hessians, rows.size)
@@ -237,17 +238,27 @@ class UserProblem:
     def hessians(self, point: Point, multipliers: Array) -> list[Matrix]:
         if not self._any_hessian:
             return []
-        terms = {"objective": self._objective_hessian(point.x)} if self.hessian_given else {}
+        terms = [self.objective_hessian(point.x)]
         for constraint, rows in zip(self.constraints, self.slices, strict=True):
             if constraint.hess is not None:
                 name = f"The Hessian of {constraint.function.name}"
                 given = constraint.hess(point.x, multipliers[rows].copy())
-                terms[name] = self._free_part(checked_hessian(given, self.variables.size, name))
-        return [
-            term if isinstance(term, LinearOperator) else self._formatted(key, [term])
-            for key, term in terms.items()
-            if _finite(term)
-        ]
+                given = self.variables.free_block(checked_hessian(given, self.variables.size, name))
+                terms.append(self._formatted_hessian(name, given))
+        return [term for term in terms if term is not None]
+
+    def objective_hessian(self, x: Array) -> Matrix | None:
+        if not self.hessian_given:
+            return None
+        if self._formatted_at is None or self._formatted_at[0] is not x:
+            self._formatted_at = x, self._formatted_hessian("objective", self._objective_hessian(x))
+        return self._formatted_at[1]
+
+    def _formatted_hessian(self, name: str, term: Matrix) -> Matrix | None:
+        if isinstance(term, LinearOperator):
+            return term
+        term = self._formatted(name, [term])
+        return term if np.isfinite(term.data if sp.issparse(term) else term).all() else None
 
     def differenced_hessian(self, point: Point, typical: Array) -> Matrix | None:
         function = self.objective.function
@@ -266,11 +277,8 @@ class UserProblem:
 
     def _objective_hessian(self, x: Array) -> Matrix:
         if self._hessian_at is None or self._hessian_at[0] is not x:
-            self._hessian_at = x, self._free_part(self.objective.hessian(x))
+            self._hessian_at = x, self.variables.free_block(self.objective.hessian(x))
         return self._hessian_at[1]
-
-    def _free_part(self, hessian: Matrix) -> Matrix:
-        return self.variables.free_columns(self.variables.free_columns(hessian).T)
 
     def _differenced(self, point: Point, multipliers: Array) -> list[tuple[Differences, Array]]:
         """Each function's differences, with the weights of its values in the Lagrangian."""

@@ -141,13 +141,33 @@ class Variables:
         values = np.broadcast_to(values, self.size).copy()
         return values if self.free is None else values[self.free]
 
+    def free_block(self, hessian: Matrix) -> Matrix:
+        """The rows and columns of the free variables."""
+        if self.free is not None and sp.issparse(hessian):
+            return self._sparse_part(hessian.tocsr(), self.free)
+        return hessian if self.free is None else self.free_columns(self.free_columns(hessian).T)
+
+    def _sparse_part(self, matrix: Matrix, rows: Array | None) -> Matrix:
+        """As SciPy's indexing would give it, in a fraction of the time."""
+        assert self.free is not None
+        place = np.full(self.size, -1, dtype=matrix.indices.dtype)
+        place[self.free] = np.arange(self.free.size)
+        columns, ends = place[matrix.indices[: matrix.nnz]], matrix.indptr
+        kept = columns >= 0
+        if rows is not None:
+            kept &= np.repeat(place >= 0, np.diff(ends))
+            ends = np.append(ends[rows], ends[-1])
+        kept = np.flatnonzero(kept)
+        parts = matrix.data[kept], columns[kept], kept.searchsorted(ends).astype(ends.dtype)
+        return sp.csr_array(parts, shape=(ends.size - 1, self.free.size))
+
     def free_columns(self, matrix: Matrix) -> Matrix:
         if self.free is None:
             return matrix
         if isinstance(matrix, np.ndarray):
             return matrix.take(self.free, 1)
         if sp.issparse(matrix):
-            return sp.csr_array(matrix)[:, self.free]
+            return self._sparse_part(matrix.tocsr(), None)
         free, size = self.free, self.size
 
         def forward(v: Array) -> Array:

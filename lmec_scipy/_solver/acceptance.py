@@ -32,6 +32,8 @@ LONG_SUM = 20
 MOST_RISE = 3.0
 #: Nor may a step towards feasibility raise it by this many times what the model expects.
 RUIN = 100.0
+#: A step runs along the constraints if its normal share, and the violation, are below this.
+ALONG = 0.1
 
 
 @dataclass(slots=True)
@@ -104,6 +106,12 @@ class Acceptance:
         fall = 0.5 * model.infeasibility**2 - after
         floor = 0.5 * row_noise**2
         gain_ratio = (fall + floor) / (step.predicted_violation + floor or np.inf)
+        along = max(step.normal_share, infeasibility) < ALONG and step.predicted_lagrangian > 0
+        if accepted and along and not self._literal:
+            # Its violation is of second order, and the next step removes it.
+            gain_ratio = max(
+                gain_ratio, (actual + cost_noise) / (step.predicted_lagrangian + cost_noise)
+            )
         ruin = RUIN * (abs(step.predicted_lagrangian) + step.length * (1 + step.length))
         if actual + cost_noise < -ruin and not (self._literal or step.restoring):
             accepted, gain_ratio = False, -np.inf

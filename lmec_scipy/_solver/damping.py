@@ -6,6 +6,8 @@ Nielsen's (1999) rule is, but has no floor of 1/3: an exact model loses its damp
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from .._linalg.matrices import norm
 from .acceptance import Decision
 from .model import Damping, Model, Step
@@ -31,6 +33,10 @@ INERTIA_GROWTH, LEAST_CORRECTION = 5.0, 1e-6
 MOSTLY_NORMAL = 0.8
 #: The longest first step, and the growth of the longest after a good step, in scaled units.
 FIRST_LENGTH, LENGTH_GROWTH = 10.0, 4.0
+#: A model that needs less damping than this is trusted.
+SLIGHT = 1e-5
+#: A model that misses by less than this share is exact, and the longest step grows by this instead.
+EXACT, EXACT_GROWTH = 1e-6, 100.0
 
 
 class PaperDamping:
@@ -76,7 +82,8 @@ class AdaptiveDamping:
         return Damping(
             max(cut * damping.tangential, least),
             max(normal, LEAST_NORMAL, decision.infeasibility / MOST_MULTIPLIER),
-            max(damping.longest, LENGTH_GROWTH * step.length),
+            max(damping.longest, (EXACT_GROWTH if cut < EXACT else LENGTH_GROWTH) * step.length),
+            trusted=cut * damping.tangential < SLIGHT,
         )
 
 
@@ -84,7 +91,7 @@ def rescaled(damping: Damping, before: float, after: float) -> Damping:
     """A change of scale must not add damping. The figures are what γ = 1 cost the last step."""
     if before >= after:
         return damping
-    return Damping(damping.tangential * before / after, damping.normal, damping.longest)
+    return replace(damping, tangential=damping.tangential * before / after)
 
 
 def shortened(model: Model, step: Step, share: float) -> Damping:
@@ -106,9 +113,9 @@ def shortened(model: Model, step: Step, share: float) -> Damping:
     return Damping(tangential, normal, damping.longest)
 
 
-def inertia_corrected(damping: Damping) -> Damping:
-    """The next damping to try when the subproblem is not convex."""
+def inertia_corrected(damping: Damping, last: float = 0.0) -> Damping:
+    """The next damping to try when the subproblem is not convex. `last` made it so last time."""
     gamma = damping.tangential
     # Below the usual floor the cause is rounding, and a leap would hide the gentle directions.
     gamma = gamma / GOOD_CUT**2 if gamma < LEAST else max(INERTIA_GROWTH * gamma, LEAST_CORRECTION)
-    return Damping(gamma, damping.normal, damping.longest)
+    return Damping(max(gamma, last / INERTIA_GROWTH), damping.normal, damping.longest)

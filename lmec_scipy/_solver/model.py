@@ -22,6 +22,8 @@ KEEP_FEASIBLE_MARGIN = 1e-11
 FAINT_JTY = 1e-6
 #: A damping force below this, in scaled units, leaves the multipliers sound.
 SLIGHT_DAMPING = 1e-3
+#: A step that leaves this share of the violation may have been blocked by the bounds.
+BLOCKED = 0.1
 
 
 @dataclass(slots=True)
@@ -31,6 +33,8 @@ class Damping:
     tangential: float
     normal: float
     longest: float = np.inf
+    #: Whether the model proved so good that it is worth solving where it is not convex.
+    trusted: bool = False
 
 
 @dataclass(slots=True)
@@ -178,10 +182,16 @@ class Model:
         call for more damping. So where Jᵀy far exceeds what balances the new gradient, y shrinks.
         """
         multipliers, size = self.in_user_units(step.multipliers), self.scale.variables
-        if not (step.composite or step.damping.tangential * step.length > SLIGHT_DAMPING):
+        # Where bounds keep a step from the rows, y is a penalty's force, and the bounds bear it.
+        blocked = (
+            step.slope * SLIGHT_DAMPING > 1 and norm(step.violation) > BLOCKED * self.infeasibility
+        )
+        if not (
+            step.composite or blocked or step.damping.tangential * step.length > SLIGHT_DAMPING
+        ):
             return multipliers
         jty = (point.jacobian.T @ multipliers) * size
-        if step.sides is not None:
+        if step.sides is not None and not blocked:
             jty *= step.sides[: self.n] == 0
         balance, square = -jty.dot(point.gradient * size), jty.dot(jty)
         if balance < 0.5 * square and square > (FAINT_JTY * self.scale.objective) ** 2:

@@ -119,6 +119,8 @@ class AutomaticScaling:
         sizes = np.minimum(sizes, self._ceiling) if self._given is None else self._given
         if columns is not None:
             self._stiffest = largest(columns * sizes) ** 2
+        elif (hessian := problem.objective_hessian(point.x)) is not None:
+            self._stiffest = largest(Norms(hessian).of_rows(sizes) * sizes)
         slopes = norms.of_rows(sizes)
         rows = np.where(slopes > 0, np.maximum(slopes, VIOLATION_SHARE * gap), self.scale.rows)
         return sizes, np.maximum(rows, VALUE_SHARE * np.abs(point.rows))

@@ -16,6 +16,7 @@ from .._linalg.matrices import ROUNDINGS, Array, Norms, largest
 from .acceptance import RHO_1
 from .model import LEAST_DELTA, Model, Step
 from .standard_form import Values
+from .steps.safeguard import knows_inertia
 from .verdict import DEFAULT_TOLERANCE, Verdict
 
 #: Up to this many variables each is tried; beyond it, a few random directions.
@@ -58,6 +59,11 @@ class Search:
         held &= step.sides != 0 if step.sides is not None else False
         held[n:] |= model.problem.row_lower == model.problem.row_upper
         self._free, self._held_rows = ~held[:n], held[n:]
+        # On a large problem, factors of the true Hessian say more than a few random directions.
+        exact = model.problem.hessian_given and not model.problem.rows_to_learn.any()
+        undamped = step.damping.tangential < DEFAULT_TOLERANCE and knows_inertia(model)
+        firm = step.sides is None or not step.sides[~held].any()
+        self._proved_convex = n > SMALL and exact and undamped and firm
         self._units = self.sizes / model.scale.variables
         self._factored, self._sloped = (
             False,
@@ -90,7 +96,8 @@ class Search:
 
     def where_derivatives_are_blind(self, start: Array, hidden: Array | None) -> Values | None:
         """Probe across the start's symmetry, and along the variables that no function feels."""
-        self._across_symmetry(start)
+        if not self._proved_convex:
+            self._across_symmetry(start)
         if hidden is not None and hidden.any():
             chosen = np.flatnonzero(hidden & (Norms(self._model.point.jacobian).of_columns() == 0))
             for j in chosen if chosen.size <= SMALL else chosen[:RANDOM_DIRECTIONS]:
@@ -123,9 +130,15 @@ class Search:
     def _asymmetric_basis(self, start: Array) -> list[Array]:
         """Directions that move a variable which never moved, or part two that never parted."""
         x, size, free = self._model.point.x, self.sizes, np.flatnonzero(self._free)
-        still = free[(np.abs(x - start) <= TIE * size)[free]]
+        # Among many variables, chance brings some pair that close.
+        tie = (
+            TIE
+            if self._model.problem.differenced
+            else max(TIE * min(SMALL / x.size, 1.0) ** 2, TIE**2)
+        )
+        still = free[(np.abs(x - start) <= tie * size)[free]]
         order = free[np.lexsort((np.abs(x[free]), np.abs(start[free])))]
-        tied = np.abs(np.diff(np.abs(x[order]))) <= TIE * size[order[1:]]
+        tied = np.abs(np.diff(np.abs(x[order]))) <= tie * size[order[1:]]
         tied &= np.diff(np.abs(start[order])) == 0
         first, second = order[:-1][tied], order[1:][tied]
         count = still.size + first.size
@@ -180,7 +193,7 @@ class Search:
                 return 0.0 * direction
             self._factored = True
         change = np.concatenate([np.zeros(n), backend.jacobian_times(direction * self._units)])
-        return direction - backend.solve(change, DEFAULT_TOLERANCE)[:n] / self._units
+        return direction - backend.solve(change, DEFAULT_TOLERANCE**0.5)[:n] / self._units
 
     def _backtrack(self, step: Step) -> bool:
         """Shorten a step until it goes down, and say whether that bore its prediction out."""
@@ -282,7 +295,7 @@ class Search:
                 if edge <= RUNG * FIRST_LENGTH:
                     break  # It is a gentle bowl.
             # Loud noise that hides so long a stretch may hide a valley too.
-            self.cut_short |= flat > 0 and self._noise > LOUD * abs(base.cost)
+            self.cut_short |= bool(flat > 0 and self._noise > LOUD * abs(base.cost))
 
     def _slope(self, direction: Array, length: float, rise: float) -> None:
         """Follow a slope that is too gentle to count: the variable's unit may be far too small."""

@@ -62,6 +62,9 @@ class Problem(Protocol):
     def differentiate(self, values: Values, typical: Array, accuracy: Accuracy) -> Point | None:
         """None if a derivative is not finite. `typical` holds the size of each variable."""
 
+    def objective_hessian(self, x: Array) -> Matrix | None:
+        """None unless it is given, and finite at x."""
+
     def hessians(self, point: Point, multipliers: Array) -> list[Matrix]:
         """The terms of the Lagrangian's Hessian that the user gives."""
 

@@ -113,10 +113,9 @@ def judge(
     stalled |= jump > 0
     loosest = max(tolerances.ftol, tolerances.gtol**2, DEFAULT_TOLERANCE)
     rounding = EPS**0.75 * model.scale.objective
-    if (
-        not stalled
-        and predicted > loosest * (abs(point.cost) + (loosest > DEFAULT_TOLERANCE)) + rounding
-    ):
+    # A loose tolerance is absolute, and so is that of a cost which has vanished.
+    absolute = loosest > DEFAULT_TOLERANCE or abs(point.cost) < EPS
+    if not stalled and predicted > loosest * (abs(point.cost) + absolute) + rounding:
         return NOT_YET  # That is above any tolerance, which saves working them out.
     if not feasible(model, point, tolerances.ctol * (ACCEPTABLE if stalled else 1.0)):
         return NOT_YET
@@ -170,7 +169,8 @@ def judge(
         acceptable = ACCEPTABLE * (worthwhile - floor) + floor
     undamped = undamped or undamped_step(model, step)
     nearly = slope <= error + DEFAULT_TOLERANCE**0.5 * cancelling
-    nearly |= _gains(model, step, slope, second) <= acceptable
+    if undamped is not None:  # Otherwise the model is not convex, and curvature limits no gain.
+        nearly |= _gains(model, step, slope, second) <= acceptable
     jumps = jump > ACCEPTABLE * acceptable / 2
     parts = max(acceptable, jump), undamped, hidden, lengths, jumps, bool(nearly.all())
     return Verdict(Finding.IN_DOUBT, *parts)

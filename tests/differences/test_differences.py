@@ -215,7 +215,7 @@ NARROW = {
     "peak of width 1e-2": peak(574.0, 1e-2),
     "peak of width 1e-4": peak(574.0, 1e-4),
     "peak of width 1e-6": peak(574.0, 1e-6),
-    "time stamp": (lambda x: x[1] * np.exp((x[0] - 1.7e9 - 10 * T) / 10), [1.7e9, 2.0]),
+    "time stamp": (lambda x: x[1] * np.exp(x[0] / 10 - 1.7e8 - T), [1.7e9, 2.0]),
     "many periods": (lambda x: x[1] * np.sin(x[0] * 100 * T), [1e3, 2.0]),
     "large exponent": (lambda x: x[1] * np.exp(x[0] - T), [300.0, 2.0]),
     "tiny unit": (lambda x: x[1] * np.exp(T * x[0] / 1e-7), [0.0, 2.0]),

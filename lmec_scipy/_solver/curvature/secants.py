@@ -147,9 +147,10 @@ class LimitedSR1:
         shrink = _shrinkage(s, q, product, size)
         term, miss = term * shrink, q - shrink * product
         diagonal, vectors, signs = term.diagonal, term.vectors, term.signs
-        if len(vectors) < s.size and abs(_cosine(s, miss, size)) > PARALLEL:
+        units = max(size, np.ones(s.size), key=lambda units: abs(_cosine(s, miss, units)))
+        if len(vectors) < s.size and abs(_cosine(s, miss, units)) > PARALLEL:
             # A miss that follows the step, as on a sphere, holds in every direction.
-            more = s @ miss / norm(s / size) ** 2 / size**2
+            more = s @ miss / norm(s / units) ** 2 / units**2
             diagonal, miss = diagonal + more, miss - more * s
         if abs(_cosine(s, miss, size)) > SR1_ANGLE:
             vectors = np.vstack([vectors, miss / abs(s @ miss) ** 0.5])

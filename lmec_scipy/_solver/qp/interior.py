@@ -12,23 +12,25 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._linalg.matrices import Array, largest
-from .quadratic import Quadratic, Solution
+from ..._linalg.matrices import EPS, Array, largest, norm
+from .quadratic import Quadratic
 
 ITERATIONS = 60
 #: The share of the way to a boundary that a step may go.
 TO_BOUNDARY = 0.995
-#: The share of the model's decrease that a step may forgo, and the mean of p z that is rounding.
-FORGONE, SMALLEST_GAP = 0.03, 1e-26
+#: The share of the model's decrease that a step may forgo, and the size of a gap that is rounding.
+FORGONE, SMALLEST_GAP = 0.03, 1e-13
 #: The first residuals must fall to this share of the step.
-FEASIBLE = 1e-6
+RESIDUAL = 1e-3
 #: Beyond this many scaled units, a limit cannot matter to a step.
 FAR = 1e12
-#: The residual allowed to an iterative solve: these systems are too ill-conditioned for more.
-TOLERANCE = 1e-8
+#: The residuals allowed to the predictor and the corrector: with factors, and with products alone.
+DIRECT, ITERATIVE = (1e-8, 1e-8), (1e-2, 1e-4)
+#: The first proximal term, and the factors by which it grows and falls. They are IPOPT's.
+FIRST_PROXIMAL, PROXIMAL_GROWTH, PROXIMAL_FALL = 1e-4, 8.0, 3.0
 
 
-def interior_point(quadratic: Quadratic, start: Array) -> Solution | None:
+def interior_point(quadratic: Quadratic, start: Array) -> tuple[Array, Array] | None:
     """(s, y) inside the limits, and the side on which each seems to hold; None if not convex."""
     assert quadratic.limits is not None
     n, backend, (lower, upper) = quadratic.n, quadratic.backend, quadratic.limits
@@ -41,56 +43,78 @@ def interior_point(quadratic: Quadratic, start: Array) -> Solution | None:
     if not index.size:
         return None
     ranged, target = inequality[n:], np.where(inequality[n:], 0.0, lower[n:])
-    unknown = np.concatenate([inequality[:n], np.ones(size - n, dtype=bool)])
+    systems = _Convexified(quadratic, np.concatenate([inequality[:n], np.ones(size - n, bool)]))
 
-    def gathered(values: Array) -> Array:
-        return np.bincount(index, values, size)
-
-    stacked = start.copy()
+    stacked, tolerances = start.copy(), ITERATIVE if backend.inexact else DIRECT
     stacked[:n] = np.where(inequality[:n], 0.0, lower[:n])
     residual = quadratic.residual(stacked)
     gap, dual, error = _first_pairs(quadratic, stacked, residual, index, sign, limit)
-    # The share of the first residuals that the steps have yet to remove.
-    remaining, gradient = 1.0, quadratic.linear[:n]
-    falls = dual > gap
+    # What the steps have left of the first residuals, and what proximal terms have added.
+    added, first_broken, falls = 0.0, np.nan, dual > gap
     for _ in range(ITERATIONS):
         mean, move = gap @ dual / gap.size, stacked[:n]
-        if remaining * error <= FEASIBLE * largest(move) + SMALLEST_GAP**0.5:
+        values, reach = np.concatenate([move, residual[n:]]), largest(move)
+        if error <= RESIDUAL * reach + SMALLEST_GAP or np.isnan(first_broken):
+            broken = norm(values - np.minimum(np.maximum(values, lower), upper))
+            first_broken = broken if np.isnan(first_broken) else first_broken
+            allowed = (EPS**0.5 + min(first_broken, RESIDUAL)) * min(reach, 1.0) + SMALLEST_GAP
             # At the solution sᵀ(H + γI) s and the multipliers' work on s add up to this.
-            gain = abs(move @ (gradient - residual[:n])) + np.abs(dual @ (sign * limit))
-            if mean <= max(FORGONE * gain / gap.size, SMALLEST_GAP):
+            gain = abs(move @ (quadratic.linear[:n] - residual[:n])) + abs(dual @ (sign * limit))
+            enough = max((FORGONE * gain - added * norm(move)) / gap.size, SMALLEST_GAP**2)
+            if reach and broken <= allowed and mean <= enough:
                 break
-        excess = sign * (np.concatenate([move, residual[n:]])[index] - limit) + gap
-        stiffness = gathered(dual / gap)
+        excess = sign * (values[index] - limit) + gap
+        stiffness = np.bincount(index, dual / gap, size)
         give = ranged / np.maximum(stiffness[n:], 1 / FAR**2)
-        diagonal = quadratic.diagonal + np.concatenate([stiffness[:n], -give])
-        if not backend.factor(diagonal, unknown, quadratic.curved):
-            if remaining > FEASIBLE:
-                return None
-            break
+        if not systems.factor(np.concatenate([stiffness[:n], -give]), reach):
+            return None
         aim: Array | float = 0.0
         for corrector in (False, True):
-            jty = gathered(sign * (aim + dual * excess) / gap)
+            jty = np.bincount(index, sign * (aim + dual * excess) / gap, size)
             rows = np.where(ranged, give * (jty[n:] - stacked[n:]), residual[n:] - target)
             rhs = np.concatenate([residual[:n] + jty[:n], rows])
-            change = -backend.solve(rhs, TOLERANCE, refine=corrector)
+            change = -backend.solve(rhs, tolerances[corrector], refine=corrector)
             row_change = give * (stacked[n:] + change[n:] - jty[n:])
             gap_change = -excess - sign * np.concatenate([change[:n], row_change])[index]
             dual_change = (aim - dual * gap_change) / gap - dual
-            worst = max(-(gap_change / gap).min(), -(dual_change / dual).min())
-            length = 1 / max(1.0, worst / TO_BOUNDARY)
+            rates = gap_change / gap, dual_change / dual
+            length, dual_length = (1 / max(-rate.min() / TO_BOUNDARY, 1.0) for rate in rates)
+            reached = gap + length * gap_change, dual + dual_length * dual_change
             if not corrector:
-                reached = (gap + length * gap_change) @ (dual + length * dual_change) / gap.size
-                aim = mean * (reached / mean) ** 3 - length * gap_change * dual_change
-        if not np.isfinite(worst):
+                centring = min(reached[0] @ reached[1] / gap.size / mean, 1.0) ** 3
+                aim = centring * mean - min(length, dual_length) * gap_change * dual_change
+        if not length + dual_length < np.inf:
             return None
-        stacked += length * change
+        stacked[:n] += length * change[:n]
+        stacked[n:] += dual_length * change[n:]
         # A limit holds if its gap falls faster than its multiplier (Tapia's indicator).
-        falls = gap_change / gap < dual_change / dual
-        gap, dual = gap + length * gap_change, dual + length * dual_change
-        remaining *= 1 - length
+        (gap, dual), falls = reached, rates[0] < rates[1]
+        error *= 1 - min(length, dual_length)
+        added = (1 - length) * added + systems.proximal * length * norm(change[:n])
         residual = quadratic.residual(stacked)
-    return Solution(stacked, np.sign(gathered(sign * falls)) + ~inequality)
+    return stacked, np.sign(np.bincount(index, sign * falls, size)) + ~inequality
+
+
+class _Convexified:
+    """Where the barrier is still too weak to make a system convex, a proximal term does."""
+
+    def __init__(self, quadratic: Quadratic, unknown: Array) -> None:
+        self._quadratic, self._unknown = quadratic, unknown
+        self.proximal = self._most = 0.0
+
+    def factor(self, barrier: Array, reach: float) -> bool:
+        quadratic, n = self._quadratic, self._quadratic.n
+        self.proximal *= (self.proximal > FIRST_PROXIMAL * self._most) / PROXIMAL_FALL
+        while True:
+            diagonal = quadratic.diagonal + barrier
+            diagonal[:n] += self.proximal
+            if quadratic.backend.factor(diagonal, self._unknown, quadratic.curved):
+                return True
+            if reach >= quadratic.nonconvex_reach or self.proximal > FAR:
+                return False
+            grown = PROXIMAL_GROWTH * diagonal[:n].min()
+            self.proximal = max(grown, FIRST_PROXIMAL, self._most / PROXIMAL_GROWTH**2)
+            self._most = max(self._most, self.proximal)
 
 
 def _first_pairs(
@@ -103,6 +127,6 @@ def _first_pairs(
     multipliers = np.concatenate([-residual[:n], stacked[n:]])
     size = largest(quadratic.linear[:n]) + largest(multipliers[:n]) or 1.0
     error = largest(np.clip(values + multipliers / size, lower, upper) - values)
-    push = min(max(error, SMALLEST_GAP**0.5), 1.0)
+    push = min(max(error, SMALLEST_GAP), 1.0)
     gap = np.maximum(sign * (limit - values[index]), push)
     return gap, np.maximum(sign * multipliers[index], size * push**2 / gap), max(error, push)

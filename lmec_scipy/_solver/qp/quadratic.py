@@ -32,6 +32,8 @@ class Quadratic:
     curved: bool
     #: The relative residual allowed to an iterative solve.
     tolerance: float
+    #: How far to follow negative curvature, in search of limits that end it.
+    nonconvex_reach: float = 0.0
 
     def residual(self, stacked: Array) -> Array:
         """The Lagrangian's gradient, on the rows' values less δ y."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._linalg.matrices import Array, largest
 from .active_set import ActiveSet
-from .interior import FEASIBLE, interior_point
+from .interior import interior_point
 from .projected import projected_newton
 from .quadratic import Quadratic, Solution
 
@@ -15,9 +15,10 @@ from .quadratic import Quadratic, Solution
 PATIENCE, INEXACT_PATIENCE = 1, 12
 #: Up to this many variables, a pivot for each costs less than the interior-point method.
 FEW_VARIABLES = 30
-#: A step this short may be the last, and must end exactly on its bounds. A gap below the second
-#: figure is closed in any case.
-NEAR_THE_END, ROUNDING_GAP = 1e-5, 1e-11
+#: A step this short may be the last, and must end exactly on its bounds.
+NEAR_THE_END = 1e-5
+#: A gap is closed in any case if it is below this, or below this share of the step.
+ROUNDING_GAP, ROUNDING_SHARE = 1e-11, 1e-6
 #: Pivots of the dual method for each variable.
 PIVOTS = 6
 
@@ -57,7 +58,7 @@ def solve_quadratic(quadratic: Quadratic, start: Array, sides: Array | None) -> 
     # Close what is left of the gaps where that is rounding beside the step.
     limit = np.where(sides[:n] > 0, upper[:n], lower[:n])
     closed = (sides[:n] != 0) & (
-        np.abs(move - limit) <= max(FEASIBLE * largest(move), ROUNDING_GAP)
+        np.abs(move - limit) <= max(ROUNDING_SHARE * largest(move), ROUNDING_GAP)
     )
     stacked[:n] = np.where(closed, limit, np.clip(move, lower[:n], upper[:n]))
     return Solution(stacked, sides)

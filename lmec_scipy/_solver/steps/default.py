@@ -30,6 +30,8 @@ INCONSISTENT = 1e11
 HELD_BACK = 0.1
 #: The first dampings where factors must last: they cannot follow them down from large ones.
 LASTING_TANGENTIAL, LASTING_NORMAL = 1e-2, 1e-8
+#: The same where the Hessian is given, so that a quadratic programme takes one step.
+NEWTON = 1e-8
 #: A joint step may leave this share of the violation. It then has more than κ₁ of all of ½‖C‖².
 JOINT_REMAINDER = 0.8
 #: Beyond this normal damping a joint step cannot pass, and is not tried.
@@ -53,7 +55,7 @@ class DefaultSteps:
         self._sides: Array | None = None
         self._point: Point | None = None
         self._tolerance, self._least_delta, self._inconsistent = LOOSEST, LEAST_DELTA, False
-        self._restoring, self._last_length = False, 0.0
+        self._restoring, self._last_length, self._last_correction = False, 0.0, 0.0
 
     def restart(self) -> None:
         """Forget the active limits, and take normal steps alone until feasible."""
@@ -67,6 +69,7 @@ class DefaultSteps:
             self._tolerance = STRICT
         self._point, model.least_delta = model.point, self._least_delta
         make = self._normal_only if self._restoring else self._joint_or_composite
+        corrected = self._last_correction
         for _ in range(ATTEMPTS):
             step = make(model, damping)
             if step is None:
@@ -74,7 +77,8 @@ class DefaultSteps:
                     # The rows are redundant after all.
                     self._least_delta = model.least_delta = LEAST_DELTA
                 elif not model.drop_curvature():
-                    damping = inertia_corrected(damping)
+                    damping = inertia_corrected(damping, self._last_correction)
+                    corrected = damping.tangential
                 continue
             if model.least_delta < LEAST_DELTA and largest(step.multipliers) > INCONSISTENT:
                 self._least_delta = model.least_delta = LEAST_DELTA
@@ -87,7 +91,7 @@ class DefaultSteps:
                 # A solve need be only a little more exact than the iteration that it serves.
                 rate = step.length / self._last_length if self._last_length else 1.0
                 self._tolerance = min(LOOSEST, max(TIGHTEST, FORCING * rate))
-                self._last_length = step.length
+                self._last_length, self._last_correction = step.length, corrected
                 return step
             damping = shortened(model, step, max(0.5 * damping.longest / step.length, 1e-3))
         return None
@@ -170,8 +174,12 @@ def _first_damping(model: Model, damping: Damping) -> Damping:
         normal = min(normal, LASTING_NORMAL)
         if model.point.residual_jacobian is not None:
             tangential = min(tangential, LASTING_TANGENTIAL)
+    if model.problem.hessian_given:
+        tangential, normal = min(tangential, NEWTON), min(normal, NEWTON)
     # A parameter that many rows share may have to move as far as all their violations together.
-    return Damping(tangential, normal, max(damping.longest, model.infeasibility))
+    return Damping(
+        tangential, normal, max(damping.longest, model.infeasibility), model.problem.hessian_given
+    )
 
 
 def _held_back(model: Model, step: Step) -> bool:

@@ -136,7 +136,7 @@ def lowers_lagrangian_on_face(model: Model, step: Step, may_project: bool) -> bo
     error = gradient_rounding(model, step, least) + leak_rate(model, step) * model.infeasibility
     free = residual if step.sides is None else residual[step.sides[: model.n] == 0]
     wrong = wrong_signs(model, step, residual)
-    if _knows_inertia(model) and norm(free) + wrong <= error:
+    if knows_inertia(model) and norm(free) + wrong <= error:
         return True
     project = face_projector(model, step, backend) if may_project else None
     if project is None:
@@ -187,7 +187,7 @@ def face_projector(model: Model, step: Step, backend: Backend) -> Callable[[Arra
     return lambda vector: backend.solve(np.concatenate([vector, rows]), PROJECTION)[:n]
 
 
-def _knows_inertia(model: Model) -> bool:
+def knows_inertia(model: Model) -> bool:
     """Whether the factors were of the whole matrix, and so could show it to be convex."""
     if solves_loosely(model) or isinstance(model.backend, MatrixFreeBackend):
         return False

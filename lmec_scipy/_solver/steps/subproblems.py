@@ -8,6 +8,7 @@ from ..._linalg.matrices import Array, largest, norm
 from ..model import LEAST_DELTA, Damping, Model, Step
 from ..qp.quadratic import Limits, Quadratic
 from ..qp.solve import solve_quadratic
+from .safeguard import knows_inertia
 
 #: The γ of an undamped step: the rounding of J_FᵀJ_F, or its square where a QR factor stands in.
 UNDAMPED, UNDAMPED_ROOT = 1e-15, 1e-28
@@ -35,13 +36,22 @@ def model_step(
     shift = -diagonal[n:] * model.multipliers
     limits, shift = (target, shift) if isinstance(target, tuple) else (None, shift - target)
     linear = np.concatenate([model.gradient, shift])
-    quadratic = Quadratic(model.backend, n, linear, diagonal, limits, True, tolerance)
+    quadratic = Quadratic(
+        model.backend,
+        n,
+        linear,
+        diagonal,
+        limits,
+        True,
+        tolerance,
+        damping.longest if damping.trusted else 0.0,
+    )
     found = solve_quadratic(quadratic, start, sides)
     if found is None:
         return None
     step = assess(model, damping, *found)
     step.quadratic = quadratic
-    if step.curvature < 0:
+    if step.curvature < 0 and not knows_inertia(model):
         # A back end that cannot tell the inertia may have found a saddle.
         square = step.move.dot(step.move)
         climbs = step.curvature + damping.tangential * square < 0
