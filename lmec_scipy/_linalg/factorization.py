@@ -26,6 +26,8 @@ BORDER_DENSITY = 10.0
 #: From the first mean width of the envelope on, a factorisation costs as much as tens of solves.
 #: From the second on, supernodes pay.
 HEAVY_WIDTH, SUPERNODAL_WIDTH = 150, 400
+#: Below this many operations, size times width squared, a factorisation is cheap at any width.
+HEAVY_WORK = 2e8
 NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 

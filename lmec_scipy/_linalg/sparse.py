@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .assembly import GaussNewtonParts, Part, Pattern, curvature_parts, rows_part, same_key
-from .factorization import HEAVY_WIDTH, envelope_width, factorization_for
+from .factorization import HEAVY_WIDTH, HEAVY_WORK, envelope_width, factorization_for
 from .krylov import gmres, refined_solution
 from .matrices import Array, LowRank, Matrix, Norms, RowBlocks, largest, norm
 from .protocol import Derivatives, Scale, ScaledProducts, check_time
@@ -63,7 +63,7 @@ class SparseBackend(ScaledProducts):
             self._pattern = Pattern(self._parts, size)
             if self._heavy is None:
                 self._width, self._first_sizes = envelope_width(self._pattern), scale.variables
-                self._heavy = self._width > HEAVY_WIDTH
+                self._heavy = self._width > HEAVY_WIDTH and size * self._width**2 > HEAVY_WORK
             self._factors = factorization_for(self._pattern, self._width)
             self._views: dict[bool, tuple[Matrix, Matrix]] = {}
             self._factored: tuple[Array, bool] | None = None
@@ -110,7 +110,9 @@ class SparseBackend(ScaledProducts):
         self._system, self._fresh = system, False
         if curved not in self._data:
             self._fill(curved)
-        if self._heavy and self._factored is not None and same_key(self._factored, system[1:]):
+        # Old factors can follow a change of the damping, but not of a barrier.
+        lasting = self._heavy and all(map(_uniform, np.split(diagonal, [self._n])))
+        if lasting and self._factored is not None and same_key(self._factored, system[1:]):
             return True
         if not self._refactor():
             self._system = None
@@ -306,3 +308,7 @@ class SparseBackend(ScaledProducts):
         )
         solution[n:] *= size / rows
         return solution
+
+
+def _uniform(values: Array) -> bool:
+    return bool((values == values[:1]).all())

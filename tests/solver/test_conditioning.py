@@ -95,6 +95,7 @@ def test_heavy_factors_serve_several_points(monkeypatch):
     fresh = solve_benchmark(problem, "dense")
     refactor = factorization.SuperLU.refactor
     monkeypatch.setattr("lmec_scipy._linalg.sparse.HEAVY_WIDTH", 10)
+    monkeypatch.setattr("lmec_scipy._linalg.sparse.HEAVY_WORK", 0)
     monkeypatch.setattr(factorization, "SUPERNODAL_WIDTH", 10)
     monkeypatch.setattr(
         factorization.SuperLU, "refactor", lambda *parts: calls.append(1) or refactor(*parts)
