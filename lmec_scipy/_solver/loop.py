@@ -91,10 +91,8 @@ class Run:
         self._central = self._examined = False
         #: The costs at which the differences were last refined, and the last search ended.
         self._refined_cost = self._searched_cost = np.inf
-        self._boundary, self._convergence = (
-            Boundary(problem),
-            Convergence(method.tolerances, problem.differenced),
-        )
+        self._boundary = Boundary(problem)
+        self._convergence = Convergence(method.tolerances, problem.differenced)
         self._iterate = Iterate(-1, start.point, start.multipliers, start.damping, np.inf)
         self._best = Best(self._iterate, method.tolerances.ctol)
         self._begin(start)
@@ -143,9 +141,8 @@ class Run:
             if not decision.accepted and self._refine(Accuracy.CENTRAL):
                 return
         self._rejections += not decision.accepted
-        if self._rejections > MANY_REJECTIONS and self._refine(
-            Accuracy.REFINED, stay_central=False
-        ):
+        many = self._rejections > MANY_REJECTIONS
+        if many and self._refine(Accuracy.REFINED, stay_central=False):
             return
         point = None
         if decision.accepted:
@@ -220,9 +217,8 @@ class Run:
         if smooth and self._convergence.gains_digits(model, step):
             self._try(step)
             return None
-        if finding not in (Finding.VANISHED, Finding.NO_WAY_DOWN) and self._refine(
-            Accuracy.CENTRAL
-        ):
+        by_values = finding in (Finding.VANISHED, Finding.NO_WAY_DOWN)
+        if not by_values and self._refine(Accuracy.CENTRAL):
             return None
         short = free and self._boundary.approached(model.point.x, step, undefined=False).any()
         if short and self._boundary.start_landing():
@@ -269,14 +265,9 @@ class Run:
         self._fruitless, self._searched_cost = 0 if gained else self._fruitless + 1, lower.cost
         if self._fruitless >= FRUITLESS_SEARCHES or self._spent_budget():
             return False
-        if (
-            point := self._differentiate(
-                lower,
-                Accuracy.REFINED
-                if self._fruitless and self._problem.affordable(Accuracy.REFINED)
-                else Accuracy.CENTRAL,
-            )
-        ) is None:
+        refine = self._fruitless and self._problem.affordable(Accuracy.REFINED)
+        point = self._differentiate(lower, Accuracy.REFINED if refine else Accuracy.CENTRAL)
+        if point is None:
             return False
         self._iterations += 1
         method.scaling.restart(point)
@@ -360,10 +351,8 @@ class Run:
             if self._refined_cost - point.cost <= DEFAULT_TOLERANCE**0.5 * abs(point.cost):
                 return False  # It would choose the same steps again.
             self._refined_cost, self._central = point.cost, self._central or stay_central
-            self._damping, self._progress = (
-                self._method.damping.reopened(self._damping),
-                Progress(self._method.published),
-            )
+            self._damping = self._method.damping.reopened(self._damping)
+            self._progress = Progress(self._method.published)
         if (refined := self._differentiate(point, accuracy)) is None:
             return False
         self._anchor, self._trouble = refined, Trouble()
@@ -372,10 +361,8 @@ class Run:
 
     def _begin(self, start: Start) -> None:
         self._multipliers, self._damping = start.multipliers, start.damping
-        self._acceptance, self._progress = (
-            self._method.acceptance(),
-            Progress(self._method.published),
-        )
+        self._acceptance = self._method.acceptance()
+        self._progress = Progress(self._method.published)
         self.curvature, self._anchor, self._secant = self._method.curvature(), start.point, None
         self.curvature.recall(start.curvature, start.point)
         self._trouble = Trouble()

@@ -44,10 +44,8 @@ class Search:
         point, n = model.point, model.n
         cost_noise, row_noise = model.problem.noise(point)
         noise = cost_noise + np.sum(np.abs(self._multipliers) * row_noise)
-        self._noise, self._worthwhile = (
-            noise + ROUNDINGS * abs(point.cost),
-            noise + verdict.worthwhile,
-        )
+        self._noise = noise + ROUNDINGS * abs(point.cost)
+        self._worthwhile = noise + verdict.worthwhile
         self._base: Values = point
         # A variable far from zero, such as a time stamp, may matter over a sliver of its size.
         self.sizes = np.fmin(model.typical, np.maximum(RUNG * verdict.lengths, 1.0))
@@ -65,10 +63,8 @@ class Search:
         firm = step.sides is None or not step.sides[~held].any()
         self._proved_convex = n > SMALL and exact and undamped and firm
         self._units = self.sizes / model.scale.variables
-        self._factored, self._sloped = (
-            False,
-            not verdict.nearly_stationary or model.problem.differenced,
-        )
+        self._factored = False
+        self._sloped = not verdict.nearly_stationary or model.problem.differenced
         #: Whether every variable is tried. A few directions alone cannot overrule a slope.
         self.thorough = n <= SMALL
         #: Whether a budget or loud noise kept it from seeing, and whether a line's values made a V.

@@ -119,10 +119,8 @@ def judge(
         return NOT_YET  # That is above any tolerance, which saves working them out.
     if not feasible(model, point, tolerances.ctol * (ACCEPTABLE if stalled else 1.0)):
         return NOT_YET
-    multipliers, squares = (
-        model.in_user_units(step.multipliers),
-        point.residual_jacobian is not None,
-    )
+    multipliers = model.in_user_units(step.multipliers)
+    squares = point.residual_jacobian is not None
     if squares:
         second = Norms(point.residual_jacobian).of_columns() ** 2
         share = max(tolerances.ftol, tolerances.gtol**2)

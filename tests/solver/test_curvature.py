@@ -74,3 +74,10 @@ def test_a_constraints_curvature_counts_once_times_its_multiplier(kind, backend,
         curvature.update(old, new, multipliers, SIZES)
         old = new
     assert_allclose(matrix_of(curvature.terms(old, multipliers)), -2 * INDEFINITE, atol=1e-3)
+
+
+def test_one_step_shows_a_sphere_whatever_the_scale():
+    secant, s = LimitedSR1(N, 1), np.array([1e-3, 2e-3, -1e-3])
+    for _ in range(2):
+        secant.update(s, 2 * s, np.array([1.0, 10.0, 0.1]))
+    assert_allclose(matrix_of(secant.terms()), 2 * np.eye(N), atol=1e-9)

@@ -70,3 +70,7 @@ def test_inertia_correction_soon_outweighs_any_scaled_curvature():
         damping = inertia_corrected(damping)
     assert damping.tangential > 1
     assert damping.normal == 0.5
+
+
+def test_an_inertia_correction_starts_near_the_last_one():
+    assert 0.1 < inertia_corrected(Damping(1e-12, 1.0), last=2.0).tangential < 2.0
