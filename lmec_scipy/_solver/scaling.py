@@ -113,6 +113,8 @@ class AutomaticScaling:
         if self._given is None:
             self._unit = self._units(point, columns, norms, gap)
         sizes = self._typical = self.typical(point.x)
+        if columns is None:
+            sizes = problem.smooth_lengths(sizes)
         if columns is not None:
             share = columns / (_terms(point, columns, sizes) or np.inf)
             sizes = np.where(share > 0, 1 / np.maximum(share, 1 / (MOST_STRETCH * sizes)), sizes)

@@ -155,7 +155,14 @@ def judge(
     if not squares and small.all():
         return Verdict(Finding.STATIONARY, worthwhile, None, hidden, lengths)
     undamped = None
-    if predicted <= wanted and (small | (_gains(model, step, slope, second) <= worthwhile)).all():
+    # Steps that had to be damped so hard have met a kink or noise, which passes for curvature.
+    rough = not squares and step.damping.tangential > ACCEPTABLE and predicted <= wanted
+    stalled |= rough
+    if (
+        not rough
+        and predicted <= wanted
+        and (small | (_gains(model, step, slope, second) <= worthwhile)).all()
+    ):
         undamped = undamped_step(model, step)
         if undamped and abs(undamped.predicted_lagrangian) * model.scale.objective <= wanted:
             return Verdict(Finding.NO_DECREASE, worthwhile, undamped, hidden, lengths)
