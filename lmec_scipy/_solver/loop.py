@@ -297,7 +297,7 @@ class Run:
         model = self._model
         if is_unbounded(model, *self._first, self._method.tolerances.ctol):
             return Ending(Status.UNBOUNDED)
-        if step.composite and norm(step.violation) > 0.5 * model.infeasibility > 0:
+        if norm(step.violation) > 0.5 * model.infeasibility > 0:
             return self._proved_infeasible()
         return None
 

@@ -127,3 +127,11 @@ def test_differences_too_large_for_memory_are_refused_after_a_few_calls():
     with pytest.raises(ValueError, match="2000000 by 150 .* 250,000,000 entries. Give `jac`"):
         least_squares(residuals, np.ones(150))
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize("gap", [0.5, 1e-3])
+def test_clashing_rows_are_seen_before_an_endless_fall_hides_them(gap):
+    # Two stages take 1 and 4, and together may take less than 5. The objective falls for ever.
+    stages = LinearConstraint([[-1, 1, 0], [0, -1, 1], [1, 0, -1]], [1, 4, gap - 5], np.inf)
+    result = solve(lambda x: x @ [1, 2, 3], np.zeros(3), constraints=stages)
+    assert result.status == Status.INFEASIBLE
