@@ -4,7 +4,8 @@ A solution is feasible, and passes one of these tests.
 
 No decrease   The undamped step predicts less than the tolerance. For a sum of squares that is the
               Gauss-Newton step. A learned Hessian may be wrong, so there no single variable may
-              be able to gain more either, by the curvature that was measured in it.
+              be able to gain more either, by the curvature that was measured in it, and the slope
+              itself must be small.
 Stationary    Each entry of the Lagrangian's gradient is small beside the terms that cancel in it.
               A sum of squares needs more, since nearly parallel columns pass this too soon.
 Vanished      A sum of squares is itself below the tolerance.
@@ -158,11 +159,11 @@ def judge(
     # Steps that had to be damped so hard have met a kink or noise, which passes for curvature.
     rough = not squares and step.damping.tangential > ACCEPTABLE and predicted <= wanted
     stalled |= rough
-    if (
-        not rough
-        and predicted <= wanted
-        and (small | (_gains(model, step, slope, second) <= worthwhile)).all()
-    ):
+    settled = _gains(model, step, slope, second) <= worthwhile
+    if not (squares or problem.hessian_given or stalled) and worthwhile > 2 * floor:
+        # A learned Hessian may hide a gentle valley across the variables. Further steps show it.
+        settled &= _gains(model, step, slope, 0.0 * second) <= ACCEPTABLE * worthwhile
+    if not rough and predicted <= wanted and (small | settled).all():
         undamped = undamped_step(model, step)
         if undamped and abs(undamped.predicted_lagrangian) * model.scale.objective <= wanted:
             return Verdict(Finding.NO_DECREASE, worthwhile, undamped, hidden, lengths)

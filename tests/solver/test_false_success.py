@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.optimize import LinearConstraint, NonlinearConstraint, nnls, rosen, rosen_der
+from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize, nnls, rosen, rosen_der
+from scipy.signal import lfilter
 from solving import assert_solved, each_form, eq, in_form, solve
 
 from lmec_scipy import Status, curve_fit, least_squares
@@ -217,3 +218,20 @@ def test_other_units(form, seed, constrained, unit, weight):
     Planted(seed, constrained, unit=unit, weight=weight).check(
         form, steep=True, must_succeed=form == "residuals"
     )
+
+
+@pytest.mark.parametrize("seed", [2, 5, 7])
+def test_a_learned_hessian_hides_no_gentle_valley_across_the_variables(seed):
+    # Fitted to white noise, a GARCH(1, 1) likelihood barely depends on more than ω / (1 - β).
+    noise = np.random.default_rng(seed).normal(size=1000)
+
+    def cost(p):
+        squares = (noise - p[0]) ** 2
+        shocks = p[1] + p[2] * np.concatenate([[1.0], squares[:-1]])
+        variances = lfilter([1], [1, -p[3]], shocks, zi=[p[3]])[0]
+        return 0.5 * np.sum(np.log(2 * np.pi * variances) + squares / variances)
+
+    bounds = [(None, None), (1e-6, 10), (0, 1), (0, 1)]
+    result = solve(cost, [noise.mean(), 0.5 * noise.var(), 0.01, 0.49], bounds=bounds)
+    further = minimize(cost, result.x, method="SLSQP", bounds=bounds, tol=1e-12)
+    assert result.success and result.fun < further.fun + 1e-4
