@@ -25,7 +25,7 @@ SMALL, RANDOM_DIRECTIONS = 100, 3
 FIRST_LENGTH, RUNG, RUNGS = 1e-3, 30.0, 3
 #: The factor by which a move that went down is lengthened, or a long step shortened.
 GROWTH = 4.0
-#: Noise beyond this share of the cost is loud.
+#: Noise beyond this share of the cost is loud, if it exceeds the tolerance too.
 LOUD = 1e-2
 #: The most passes over the directions in one search.
 SWEEPS = 5
@@ -46,6 +46,7 @@ class Search:
         noise = cost_noise + np.sum(np.abs(self._multipliers) * row_noise)
         self._noise = noise + ROUNDINGS * abs(point.cost)
         self._worthwhile = noise + verdict.worthwhile
+        self._loud = self._noise > max(LOUD * abs(point.cost), verdict.worthwhile)
         self._base: Values = point
         # A variable far from zero, such as a time stamp, may matter over a sliver of its size.
         self.sizes = np.fmin(model.typical, np.maximum(RUNG * verdict.lengths, 1.0))
@@ -291,7 +292,7 @@ class Search:
                 if edge <= RUNG * FIRST_LENGTH:
                     break  # It is a gentle bowl.
             # Loud noise that hides so long a stretch may hide a valley too.
-            self.cut_short |= bool(flat > 0 and self._noise > LOUD * abs(base.cost))
+            self.cut_short |= bool(flat > 0 and self._loud)
 
     def _slope(self, direction: Array, length: float, rise: float) -> None:
         """Follow a slope that is too gentle to count: the variable's unit may be far too small."""

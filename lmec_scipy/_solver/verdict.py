@@ -168,7 +168,8 @@ def judge(
         if undamped and abs(undamped.predicted_lagrangian) * model.scale.objective <= wanted:
             return Verdict(Finding.NO_DECREASE, worthwhile, undamped, hidden, lengths)
     error += ERRORS * problem.gradient_error(point, multipliers)
-    if not (stalled or (slope <= error + DEFAULT_TOLERANCE * cancelling).all()):
+    level = slope <= error + min(tolerances.gtol, DEFAULT_TOLERANCE) * cancelling
+    if not (stalled or level.all()):
         return NOT_YET
     acceptable = worthwhile
     if tolerances.ftol <= DEFAULT_TOLERANCE:

@@ -13,7 +13,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._linalg.matrices import EPS, Array, largest, norm
-from .quadratic import Quadratic
+from .quadratic import Quadratic, Solution
 
 ITERATIONS = 60
 #: The share of the way to a boundary that a step may go.
@@ -30,7 +30,7 @@ DIRECT, ITERATIVE = (1e-8, 1e-8), (1e-2, 1e-4)
 FIRST_PROXIMAL, PROXIMAL_GROWTH, PROXIMAL_FALL = 1e-4, 8.0, 3.0
 
 
-def interior_point(quadratic: Quadratic, start: Array) -> tuple[Array, Array] | None:
+def interior_point(quadratic: Quadratic, start: Array) -> Solution | None:
     """(s, y) inside the limits, and the side on which each seems to hold; None if not convex."""
     assert quadratic.limits is not None
     n, backend, (lower, upper) = quadratic.n, quadratic.backend, quadratic.limits
@@ -92,7 +92,7 @@ def interior_point(quadratic: Quadratic, start: Array) -> tuple[Array, Array] | 
         error *= 1 - min(length, dual_length)
         added = (1 - length) * added + systems.proximal * length * norm(change[:n])
         residual = quadratic.residual(stacked)
-    return stacked, np.sign(np.bincount(index, sign * falls, size)) + ~inequality
+    return Solution(stacked, np.sign(np.bincount(index, sign * falls, size)) + ~inequality)
 
 
 class _Convexified:

@@ -49,6 +49,7 @@ def solve_quadratic(quadratic: Quadratic, start: Array, sides: Array | None) -> 
     if (inner := interior_point(quadratic, start)) is None:
         return None
     stacked, sides = inner
+    assert sides is not None
     move = stacked[:n]
     if (
         largest(move) <= NEAR_THE_END

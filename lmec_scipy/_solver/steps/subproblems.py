@@ -36,16 +36,9 @@ def model_step(
     shift = -diagonal[n:] * model.multipliers
     limits, shift = (target, shift) if isinstance(target, tuple) else (None, shift - target)
     linear = np.concatenate([model.gradient, shift])
-    quadratic = Quadratic(
-        model.backend,
-        n,
-        linear,
-        diagonal,
-        limits,
-        True,
-        tolerance,
-        damping.longest if damping.trusted else 0.0,
-    )
+    # Far along negative curvature a sum of squares would be negative. It has Gauss-Newton instead.
+    reach = damping.longest if damping.trusted and model.point.residual_jacobian is None else 0.0
+    quadratic = Quadratic(model.backend, n, linear, diagonal, limits, True, tolerance, reach)
     found = solve_quadratic(quadratic, start, sides)
     if found is None:
         return None
