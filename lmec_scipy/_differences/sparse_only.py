@@ -1,36 +1,60 @@
 """Plain forward differences for a Jacobian that is worth having only if it is sparse.
 
-It serves a model, and never a verdict, so its steps are not refined and its pattern not watched.
+It serves a model, and never a verdict, so its steps are not refined. A search for its pattern takes
+a hundred calls or more, so a few likely patterns are tried first. One more call, along a random
+direction, shows whether a pattern holds.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
 
-from .._linalg.matrices import EPS, Array, Matrix
+from .._linalg.matrices import EPS, ROUNDINGS, Array, Matrix, norm
 from .pattern_watch import PatternWatch
-from .sparsity import ColouredLayout, DenseLayout, Layout
-from .stencils import Stencil
+from .sparsity import ColouredLayout, DenseLayout
+from .stencils import Stencil, generic_step
 
 #: A matrix that takes more calls than this is not worth them.
 MOST_COLOURS = 50
+#: A pattern holds if it misses less than this share of the change along a random direction.
+MISS = 1e-3
 
 
 class SparseDifferences:
     def __init__(self, fun: Callable[[Array], Array], lower: Array, upper: Array) -> None:
         self._evaluate, self._bounds = partial(map, fun), (lower, upper)
-        self._layout: Layout | None = None
+        self._layout: ColouredLayout | None = None
+        self._rng = np.random.default_rng(0)
 
-    def jacobian(self, x: Array, value: Array, typical: Array) -> Matrix | None:
+    def jacobian(
+        self, x: Array, value: Array, typical: Array, guesses: Iterable[Matrix], search: bool
+    ) -> Matrix | None:
+        """On the last pattern, the first of the `guesses` that holds, or else by a `search`."""
         stencil = Stencil(self._evaluate, DenseLayout(), x, value, *self._bounds)
-        if self._layout is None:
-            self._layout = PatternWatch(np.random.default_rng(0)).detect(stencil, typical)
-        layout, every = self._layout, np.ones(x.size, dtype=bool)
-        if not isinstance(layout, ColouredLayout) or layout.cost(every) > MOST_COLOURS:
-            return None
         step = EPS**0.5 * np.maximum(typical, abs(x))
-        slope = stencil._replace(layout=layout).difference(step, ~every, every).slope
-        return layout.matrix(slope) if np.isfinite(slope).all() else None
+        probe = stencil.moved(generic_step(self._rng, x, step))
+        change = next(self._evaluate([probe])) - value
+
+        def on(layout: ColouredLayout) -> Matrix | None:
+            every = np.ones(x.size, dtype=bool)
+            if layout.cost(every) > MOST_COLOURS:
+                return None
+            slope = stencil._replace(layout=layout).difference(step, ~every, every).slope
+            matrix = layout.matrix(slope)
+            miss = (change - matrix @ (probe - x)) * typical
+            allowed = MISS * norm(change * typical) + ROUNDINGS * norm(value * typical)
+            return matrix if norm(miss) <= allowed else None
+
+        if self._layout is not None and (matrix := on(self._layout)) is not None:
+            return matrix
+        for guess in guesses:
+            if (matrix := on(ColouredLayout(guess))) is not None:
+                matrix.eliminate_zeros()
+                self._layout = ColouredLayout(matrix)
+                return matrix
+        found = PatternWatch(self._rng).detect(stencil, typical) if search else None
+        self._layout = found if isinstance(found, ColouredLayout) else None
+        return self._layout and on(self._layout)

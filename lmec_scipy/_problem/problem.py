@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -260,7 +261,9 @@ class UserProblem:
         term = self._formatted(name, [term])
         return term if np.isfinite(term.data if sp.issparse(term) else term).all() else None
 
-    def differenced_hessian(self, point: Point, typical: Array) -> Matrix | None:
+    def differenced_hessian(
+        self, point: Point, typical: Array, guesses: Iterable[Matrix], search: bool
+    ) -> Matrix | None:
         function = self.objective.function
         if function.differenced or self.keep_feasible is not None or self._maxfev < np.inf:
             return None
@@ -273,7 +276,9 @@ class UserProblem:
 
         if self._gradient_differences is None:
             self._gradient_differences = SparseDifferences(gradient, self.lower, self.upper)
-        return self._gradient_differences.jacobian(point.x, point.gradient, typical)
+        return self._gradient_differences.jacobian(
+            point.x, point.gradient, typical, guesses, search
+        )
 
     def _objective_hessian(self, x: Array) -> Matrix:
         if self._hessian_at is None or self._hessian_at[0] is not x:

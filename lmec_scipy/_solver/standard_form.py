@@ -8,6 +8,7 @@ which is an inequality's slack chosen at its best.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -68,8 +69,10 @@ class Problem(Protocol):
     def hessians(self, point: Point, multipliers: Array) -> list[Matrix]:
         """The terms of the Lagrangian's Hessian that the user gives."""
 
-    def differenced_hessian(self, point: Point, typical: Array) -> Matrix | None:
-        """A scalar objective's, from its given gradient; None if it is dense, or costs too much."""
+    def differenced_hessian(
+        self, point: Point, typical: Array, guesses: Iterable[Matrix], search: bool
+    ) -> Matrix | None:
+        """A scalar objective's, from its given gradient; None if no sparse pattern is found."""
 
     def smooth_lengths(self, typical: Array) -> Array:
         """The typical sizes, less where differences found a large variable to matter over less."""

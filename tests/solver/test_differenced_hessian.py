@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 from linearised import point_at, pose
 from numpy.testing import assert_allclose
+from scipy.optimize import LinearConstraint
 from solving import Recorded, assert_solved, diagonal, solve
 
 from lmec_scipy._differences.sparse_only import SparseDifferences
@@ -28,13 +29,17 @@ def assert_hessian(matrix, x):
     assert abs(matrix - STRING - diagonal(3 * x**2)).max() < 1e-5
 
 
+def searched(differences, function, x):
+    return differences.jacobian(x, function(x), ONES, [], search=True)
+
+
 def test_a_band_takes_a_call_for_each_diagonal_and_stays_within_the_bounds():
     fun = Recorded(gradient)
     differences = SparseDifferences(fun, 0 * ONES, ONES)
-    assert_hessian(differences.jacobian(X, gradient(X), ONES), X)
+    assert_hessian(searched(differences, gradient, X), X)
     first = len(fun.points)
-    assert_hessian(differences.jacobian(1 - X, gradient(1 - X), ONES), 1 - X)
-    assert first < N / 2 and len(fun.points) == first + 3
+    assert_hessian(searched(differences, gradient, 1 - X), 1 - X)
+    assert first < N / 2 and len(fun.points) == first + 3 + 1  # and one to check
     assert fun.points.min() >= 0 and fun.points.max() <= 1
 
 
@@ -45,7 +50,7 @@ def test_a_band_takes_a_call_for_each_diagonal_and_stays_within_the_bounds():
 )
 def test_a_matrix_of_many_colours_is_refused(function):
     differences = SparseDifferences(function, -np.inf * ONES, np.inf * ONES)
-    assert differences.jacobian(X, function(X), ONES) is None
+    assert searched(differences, function, X) is None
 
 
 def test_a_matrix_that_is_not_finite_is_refused():
@@ -53,8 +58,17 @@ def test_a_matrix_that_is_not_finite_is_refused():
         return np.where(x < 5, x, np.nan)
 
     differences = SparseDifferences(function, -np.inf * ONES, np.inf * ONES)
-    assert differences.jacobian(X, X, ONES) is not None
-    assert differences.jacobian(9 * X, 9 * X, ONES) is None
+    assert searched(differences, function, X) is not None
+    assert differences.jacobian(9 * X, 9 * X, ONES, [], search=True) is None
+
+
+def test_the_first_guess_that_holds_spares_the_search():
+    fun = Recorded(gradient)
+    differences = SparseDifferences(fun, 0 * ONES, ONES)
+    assert differences.jacobian(X, gradient(X), ONES, [sp.identity(N)], search=False) is None
+    before, guesses = len(fun.points), [sp.identity(N), STRING]
+    assert_hessian(differences.jacobian(X, gradient(X), ONES, guesses, search=False), X)
+    assert len(fun.points) == before + 1 + 1 + 3
 
 
 def walk(problem, hessian, points):
@@ -62,16 +76,44 @@ def walk(problem, hessian, points):
         hessian.update(point_at(problem, old), point_at(problem, new), ONES)
 
 
-def test_it_waits_and_is_kept_until_it_misses_the_gradients_change():
+def test_a_band_is_found_at_once_and_kept_until_it_misses_the_gradients_change():
     problem = pose(energy, gradient, X, backend="sparse")
-    hessian, near = DifferencedHessian(problem), [X + 1e-4 * k for k in range(PATIENCE + 3)]
-    walk(problem, hessian, near[:PATIENCE])
-    assert hessian.matrix is None
-    walk(problem, hessian, near[PATIENCE - 1 :])
-    assert_hessian(hessian.matrix, near[PATIENCE])
+    hessian, near = DifferencedHessian(problem), [X + 1e-4 * k for k in range(5)]
+    walk(problem, hessian, near)
+    assert_hessian(hessian.matrix, near[1])
     assert abs(hessian.matrix - hessian.matrix.T).max() == 0
     walk(problem, hessian, [X, 2 * X])
     assert_hessian(hessian.matrix, 2 * X)
+
+
+#: Joins each variable to the one half the length away, which no narrow band covers.
+PAIRS = sp.csr_array(sp.hstack([sp.identity(N // 2), -2 * sp.identity(N // 2)]))
+
+
+def paired(**arguments):
+    return pose(
+        lambda x: np.sum((PAIRS @ x) ** 2) / 2,
+        lambda x: PAIRS.T @ (PAIRS @ x),
+        X,
+        backend="sparse",
+        **arguments,
+    )
+
+
+def test_terms_that_join_the_variables_of_a_constraint_are_found_at_once():
+    problem = paired(constraints=LinearConstraint(abs(PAIRS), 1, 1))
+    hessian = DifferencedHessian(problem)
+    walk(problem, hessian, [X, 2 * X])
+    assert abs(hessian.matrix - PAIRS.T @ PAIRS).max() < 1e-5
+
+
+def test_any_other_pattern_waits_for_the_search():
+    problem = paired()
+    hessian, points = DifferencedHessian(problem), [X + k for k in range(PATIENCE + 1)]
+    walk(problem, hessian, points[:-1])
+    assert hessian.matrix is None
+    walk(problem, hessian, points[-2:])
+    assert abs(hessian.matrix - PAIRS.T @ PAIRS).max() < 1e-5
 
 
 def test_a_dense_hessian_is_sought_only_once():

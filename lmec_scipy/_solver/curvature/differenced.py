@@ -2,11 +2,14 @@
 
 Limited memory needs about as many steps as the Hessian has unlike eigenvalues. But a large
 objective is nearly always a sum of small terms, so its gradient has a sparse Jacobian, which a few
-more gradients give in full. Finding its pattern costs a hundred or so, and waits until the run has
-proved slow. The matrix is then kept for as long as it predicts the gradient's changes.
+more gradients give in full. Its terms mostly join neighbours, or variables that share a constraint,
+so those patterns are tried at once. A search for any other waits until the run has proved slow.
+The matrix is kept for as long as it predicts the gradient's changes.
 """
 
 from __future__ import annotations
+
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,8 +17,10 @@ import scipy.sparse as sp
 from ..._linalg.matrices import Array, Matrix, norm
 from ..standard_form import Point, Problem
 
-#: Steps that limited memory is given first.
+#: Steps that limited memory is given before the search.
 PATIENCE = 30
+#: The neighbours on each side, and the longest constraint, that a guessed pattern covers.
+BAND, LONGEST_ROW = 2, 8
 #: The matrix is differenced again when it misses this share of the gradient's change.
 STALE = 0.1
 
@@ -29,15 +34,29 @@ class DifferencedHessian:
     def update(self, old: Point, new: Point, size: Array) -> None:
         change = new.gradient - old.gradient
         self._steps += bool(change.any())
-        if self._hopeless or self._steps < PATIENCE:
+        if self._hopeless or not change.any():
+            return
+        if self.matrix is None and 1 < self._steps < PATIENCE:
             return
         if self.matrix is not None:
             miss = change - self.matrix @ (new.x - old.x)
             if norm(miss * size) <= STALE * norm(change * size):
                 return
-        found = self._problem.differenced_hessian(new, size)
-        self._hopeless = found is None
+        search = self._steps >= PATIENCE
+        found = self._problem.differenced_hessian(new, size, _guesses(new.jacobian), search)
+        self._hopeless = search and found is None
         self.matrix = None if found is None else _symmetric(found)
+
+
+def _guesses(jacobian: sp.csr_array) -> Iterator[Matrix]:
+    n = jacobian.shape[1]
+    yield sp.identity(n)
+    band = sp.diags([1.0] * (2 * BAND + 1), range(-BAND, BAND + 1), shape=(n, n))
+    yield band
+    rows = jacobian[np.diff(jacobian.indptr) <= LONGEST_ROW]
+    rows.data = np.ones(rows.nnz)
+    if rows.nnz:
+        yield band + rows.T @ rows
 
 
 def _symmetric(matrix: sp.csr_array) -> sp.csr_array:
