@@ -251,7 +251,9 @@ def _secant_curvature(model: Model, old: Point | None, multipliers: Array) -> Ar
         return 0.0
     turn = new.gradient - old.gradient
     if multipliers.size:
-        turn += new.jacobian.T @ multipliers - old.jacobian.T @ multipliers
+        # At a cusp the multipliers, and so this curvature, grow without limit.
+        most = ACCEPTABLE**2 * length * largest(new.gradient * size) / size
+        turn += np.clip(new.jacobian.T @ multipliers - old.jacobian.T @ multipliers, -most, most)
     return np.abs(turn) / (length * size)
 
 

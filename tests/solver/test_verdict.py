@@ -2,10 +2,18 @@
 
 import numpy as np
 import pytest
-from linearised import model_of, pose, step_of
-from scipy.optimize import LinearConstraint
+from linearised import model_of, point_at, pose, step_of
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from lmec_scipy._solver.verdict import Finding, Tolerances, Trouble, feasible, judge
+from lmec_scipy._solver.verdict import (
+    ACCEPTABLE,
+    Finding,
+    Tolerances,
+    Trouble,
+    _secant_curvature,
+    feasible,
+    judge,
+)
 
 # The residuals at the solution (1, 1) are (1, 1, -1), so the least cost is 3/2.
 DESIGN, DATA = np.array([[1.0, 0], [0, 1], [1, 1]]), np.array([0.0, 0, 3])
@@ -97,3 +105,12 @@ def test_only_a_miss_that_shorter_steps_do_not_lessen_is_a_jump(order, jump):
     assert (trouble.rejections, trouble.jump) == (2, jump)
     assert trouble.nearby(1e-5).jump == jump
     assert trouble.nearby(1e-3).jump == 0
+
+
+def test_multipliers_without_limit_lend_no_curvature_without_limit():
+    """It would excuse any slope at a cusp. The row has curvature 2, and the cost slope 1."""
+    row = NonlinearConstraint(lambda x: x[0] ** 2, 1, 1, lambda x: [[2 * x[0], 0]])
+    problem = pose(np.sum, np.ones_like, [1, 1], constraints=row)
+    model, old = model_of(problem), point_at(problem, [1 + 1e-6, 1])
+    assert _secant_curvature(model, old, np.array([3.0])) == pytest.approx([6, 0])
+    assert _secant_curvature(model, old, np.array([1e12])) == pytest.approx([ACCEPTABLE**2, 0])
