@@ -7,6 +7,7 @@ from linearised import point_at, pose
 from numpy.testing import assert_allclose
 from scipy.optimize import NonlinearConstraint
 
+from lmec_scipy._solver.curvature.differenced import PATIENCE
 from lmec_scipy._solver.curvature.rows import RowCurvature
 from lmec_scipy._solver.curvature.secants import DenseBFGS, DenseSR1, LimitedBFGS, LimitedSR1
 from lmec_scipy._solver.curvature.whole import WholeCurvature
@@ -74,6 +75,21 @@ def test_a_constraints_curvature_counts_once_times_its_multiplier(kind, backend,
         curvature.update(old, new, multipliers, SIZES)
         old = new
     assert_allclose(matrix_of(curvature.terms(old, multipliers)), -2 * INDEFINITE, atol=1e-3)
+
+
+def test_a_slow_run_measures_the_curvature_that_its_steps_never_crossed():
+    quadric = NonlinearConstraint(
+        lambda x: x @ INDEFINITE @ x / 2, 1, 1, jac=lambda x: sp.csr_array([INDEFINITE @ x])
+    )
+    # The last variable stays on its bound.
+    problem = pose(np.sum, np.ones_like, [1, 2, 3], None, [(0, 3)] * N, quadric, "sparse")
+    curvature, old, multipliers = RowCurvature(problem, DenseSR1(N)), problem.start, np.ones(1)
+    for _ in range(PATIENCE):
+        assert not np.allclose(matrix_of(curvature.terms(old, multipliers)), INDEFINITE, atol=0.1)
+        new = point_at(problem, old.x + [1e-3, 3e-3, 0])
+        curvature.update(old, new, multipliers, SIZES)
+        old = new
+    assert_allclose(matrix_of(curvature.terms(old, multipliers)), INDEFINITE, atol=1e-6)
 
 
 def test_one_step_shows_a_sphere_whatever_the_scale():

@@ -3,6 +3,7 @@
 A row bends only in the variables whose derivative changes, so its Hessian B is a block over those.
 Powell's symmetric update, the least change that gives B s = Δ(row), runs on all rows at once. The
 blocks are weighed by the present residuals and multipliers, so they do not go stale with them.
+A slow run also differences them, whenever its number of steps has doubled.
 Long rows and a scalar objective share one limited-memory matrix.
 """
 
@@ -11,9 +12,12 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from ..._linalg.matrices import Array, Matrix, RowBlocks, RowGroup, group_rows, norm
+from ..._differences.colouring import colour_columns
+from ..._differences.differences import Accuracy
+from ..._differences.stencils import within
+from ..._linalg.matrices import EPS, Array, Matrix, RowBlocks, RowGroup, group_rows, norm
 from ..standard_form import Point, Problem
-from .differenced import DifferencedHessian
+from .differenced import PATIENCE, DifferencedHessian
 from .secants import SHORT_MEMORY, LimitedSR1, Memory, Secant
 from .whole import objective_turn
 
@@ -47,6 +51,18 @@ class RowHessians:
             return 0.0
         change = new.data - old.data
         sound = self._cover(new, change)
+        seen, missed = self._learn(change, s, sound, weights, size)
+        self._useful = missed < seen
+        self._wanted |= self._useful
+        if not self._long.size:
+            return 0.0
+        turned = sp.csr_array((change, new.indices, new.indptr), shape=new.shape)
+        return turned[self._long].T @ weights[self._long]
+
+    def _learn(
+        self, change: Array, s: Array, sound: Array, weights: Array, size: Array
+    ) -> tuple[float, float]:
+        """The sizes of the weighted change, and of the part that the blocks did not predict."""
         direction = s / size**2
         seen, missed = np.zeros(s.size), np.zeros(s.size)
         for group, blocks in zip(self._groups, self._blocks, strict=True):
@@ -60,12 +76,28 @@ class RowHessians:
             miss -= 0.5 * np.einsum("ij,ij->j", miss, local) * along
             for block, a, b in zip(blocks, group.first, group.second, strict=True):
                 block += miss[a] * along[b] + miss[b] * along[a]
-        self._useful = norm(missed * size) < norm(seen * size)
-        self._wanted |= self._useful
-        if not self._long.size:
-            return 0.0
-        turned = sp.csr_array((change, new.indices, new.indptr), shape=new.shape)
-        return turned[self._long].T @ weights[self._long]
+        return norm(seen * size), norm(missed * size)
+
+    def colours(self, matrix: sp.csr_array) -> list[Array]:
+        """Masks of variables, none with two of one block. A move in each gives all the blocks."""
+        if self._changing.size != matrix.nnz:
+            return []
+        pattern = sp.csr_array(
+            (self._changing, matrix.indices, matrix.indptr), matrix.shape, copy=True
+        )
+        pattern.eliminate_zeros()
+        pattern = pattern[np.diff(pattern.indptr) <= LONGEST_ROW]
+        if not pattern.nnz:
+            return []
+        colours = colour_columns(pattern)
+        return [colours == each for each in range(colours.max() + 1)]
+
+    def measure(self, old: Matrix, new: Matrix, s: Array, size: Array) -> None:
+        """Learn from a short move of one colour. The update makes those columns exact."""
+        if old.nnz == new.nnz:
+            every = np.ones(new.shape[0])
+            self._learn(new.data - old.data, s, every, every, size)
+            self._useful = self._wanted = True
 
     def _cover(self, matrix: sp.csr_array, change: Array) -> Array:
         """Lay out the blocks if need be, and return the mask of the rows that they cover."""
@@ -115,6 +147,7 @@ class RowHessians:
 class RowCurvature:
     def __init__(self, problem: Problem, rest: Secant) -> None:
         self._problem, self._rest, self._objective = problem, rest, DifferencedHessian(problem)
+        self._steps, self._next_measurement = 0, PATIENCE
         error = DIFFERENCE_ERROR if problem.differenced else GIVEN_ERROR
         self._constraints, self._residuals = RowHessians(error), RowHessians(error)
 
@@ -134,6 +167,24 @@ class RowCurvature:
             elif not had:
                 self._rest = LimitedSR1(size.size, SHORT_MEMORY)  # What is left need not be convex.
         self._rest.update(s, q, size)
+        self._steps += 1
+        # A fit has the Gauss-Newton term to lean on, and differences of differences are too rough.
+        worthwhile = new.residuals is None and not self._problem.differenced
+        if worthwhile and self._steps == self._next_measurement:
+            self._next_measurement = 2 * self._steps
+            self._measure_rows(new, size)
+
+    def _measure_rows(self, point: Point, size: Array) -> None:
+        """Difference the constraints' Jacobian: steps that repeat a direction teach no other."""
+        problem, colours = self._problem, self._constraints.colours(point.jacobian)
+        step = EPS**0.5 * np.maximum(size, abs(point.x))
+        moved = within(point.x, step, problem.lower, problem.upper)
+        for colour in colours if len(colours) <= self._steps else []:
+            x = np.where(colour, moved, point.x)
+            if not problem.affordable() or not (values := problem.evaluate(x)).cost < np.inf:
+                return
+            if (near := problem.differentiate(values, size, Accuracy.FORWARD)) is not None:
+                self._constraints.measure(point.jacobian, near.jacobian, x - point.x, size)
 
     def terms(self, point: Point, multipliers: Array) -> list[Matrix]:
         terms = self._problem.hessians(point, multipliers)
