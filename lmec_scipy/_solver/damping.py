@@ -33,7 +33,7 @@ INERTIA_GROWTH, LEAST_CORRECTION = 5.0, 1e-6
 MOSTLY_NORMAL = 0.8
 #: The longest first step, and the growth of the longest after a good step, in scaled units.
 FIRST_LENGTH, LENGTH_GROWTH = 10.0, 4.0
-#: A model that needs less damping than this is trusted.
+#: A model that needs less damping than this is trusted, and so is one that was nearly exact.
 SLIGHT = 1e-5
 #: A model that misses by less than this share is exact, and the longest step grows by this instead.
 EXACT, EXACT_GROWTH = 1e-6, 100.0
@@ -83,7 +83,7 @@ class AdaptiveDamping:
             max(cut * damping.tangential, least),
             max(normal, LEAST_NORMAL, decision.infeasibility / MOST_MULTIPLIER),
             max(damping.longest, (EXACT_GROWTH if cut < EXACT else LENGTH_GROWTH) * step.length),
-            trusted=cut * damping.tangential < SLIGHT,
+            trusted=cut * damping.tangential < SLIGHT or cut < EXACT**0.5,
         )
 
 

@@ -30,6 +30,15 @@ def test_a_good_step_cuts_gamma_by_its_models_miss(model, gain_ratio):
     assert gamma_after(model, True, gain_ratio) == pytest.approx(0.1 * abs(1 - gain_ratio))
 
 
+@pytest.mark.parametrize(("gain_ratio", "trusted"), [(0.9, False), (1 - 1e-5, True)])
+def test_a_nearly_exact_model_is_trusted_however_much_convexity_damped_it(
+    model, gain_ratio, trusted
+):
+    assert (
+        RULE.after(model, step_of(model, 1e4), Decision(True, gain_ratio, 0.0)).trusted == trusted
+    )
+
+
 def test_gamma_never_reaches_zero_and_never_grows_after_a_windfall(model):
     assert gamma_after(model, True, 1.0, gamma=1e-28) > 0
     assert gamma_after(model, True, 50.0) < 0.1

@@ -83,3 +83,21 @@ def test_ended_early_it_is_within_the_bounds_and_has_most_of_the_gain(linear_sol
 def test_a_concave_subproblem_is_refused(backend):
     case = Subproblem(0, backend, curvature=-1e4)
     assert interior.interior_point(case.quadratic, np.zeros(case.n + case.m)) is None
+
+
+def test_the_barrier_grows_where_it_is_too_small_for_the_multipliers(monkeypatch):
+    """A convex curve through noisy data: second differences need multipliers near n²."""
+    n = 1000
+    data = np.sin(np.linspace(0, 7, n)) + 0.2 * np.sin(2.0 * np.arange(n))
+    bends = sp.csr_array(sp.diags([0.5, -1, 0.5], [0, 1, 2], shape=(n - 2, n)))
+    backend, rows = testing._BACKENDS["sparse"](), np.zeros(n - 2)
+    backend.load(Derivatives(np.zeros(n), bends, None, []), Scale(np.ones(n), rows + 1, 1.0))
+    limits = np.r_[np.full(n, -np.inf), rows], np.full(2 * n - 2, np.inf)
+    diagonal = np.r_[np.ones(n), rows - 1e-18]
+    quadratic = Quadratic(backend, n, np.r_[-data, rows], diagonal, limits, True, 1e-10)
+    monkeypatch.setattr(interior, "ITERATIONS", 16)
+    curve = interior.interior_point(quadratic, np.zeros(2 * n - 2)).stacked[:n]
+    assert (bends @ curve).min() > -1e-7
+    # A line is convex, so the best one bounds the misfit.
+    line = np.polyval(np.polyfit(np.arange(n), data, 1), np.arange(n))
+    assert np.linalg.norm(curve - data) < np.linalg.norm(line - data)

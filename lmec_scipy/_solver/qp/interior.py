@@ -18,6 +18,9 @@ from .quadratic import Quadratic, Solution
 ITERATIONS = 60
 #: The share of the way to a boundary that a step may go.
 TO_BOUNDARY = 0.995
+#: A predictor this short, outside the limits, shows a barrier parameter too small for the
+#: multipliers that they need. It then grows by this factor, where it would else creep.
+BLOCKED, BARRIER_GROWTH = 0.05, 30.0
 #: The share of the model's decrease that a step may forgo, and the size of a gap that is rounding.
 FORGONE, SMALLEST_GAP = 0.03, 1e-13
 #: The first residuals must fall to this share of the step.
@@ -52,6 +55,7 @@ def interior_point(quadratic: Quadratic, start: Array) -> Solution | None:
     # What the steps have left of the first residuals, and what proximal terms have added.
     added, first_broken, falls = 0.0, np.nan, dual > gap
     for _ in range(ITERATIONS):
+        inside = False
         mean, move = gap @ dual / gap.size, stacked[:n]
         values, reach = np.concatenate([move, residual[n:]]), largest(move)
         if error <= RESIDUAL * reach + SMALLEST_GAP or np.isnan(first_broken):
@@ -61,7 +65,8 @@ def interior_point(quadratic: Quadratic, start: Array) -> Solution | None:
             # At the solution sᵀ(H + γI) s and the multipliers' work on s add up to this.
             gain = abs(move @ (quadratic.linear[:n] - residual[:n])) + abs(dual @ (sign * limit))
             enough = max((FORGONE * gain - added * norm(move)) / gap.size, SMALLEST_GAP**2)
-            if reach and broken <= allowed and mean <= enough:
+            inside = bool(reach and broken <= allowed)
+            if inside and mean <= enough:
                 break
         excess = sign * (values[index] - limit) + gap
         stiffness = np.bincount(index, dual / gap, size)
@@ -82,6 +87,8 @@ def interior_point(quadratic: Quadratic, start: Array) -> Solution | None:
             reached = gap + length * gap_change, dual + dual_length * dual_change
             if not corrector:
                 centring = min(reached[0] @ reached[1] / gap.size / mean, 1.0) ** 3
+                if min(length, dual_length) < BLOCKED and not inside:
+                    centring = BARRIER_GROWTH
                 aim = centring * mean - min(length, dual_length) * gap_change * dual_change
         if not length + dual_length < np.inf:
             return None
