@@ -142,7 +142,9 @@ class Search:
         if not count:
             return []
         rng = np.random.default_rng(0)
-        weights = np.eye(count) if count <= SMALL else rng.normal(size=(RANDOM_DIRECTIONS, count))
+        # Each direction costs a solve, so a very large problem affords fewer.
+        each = count <= np.clip(SMALL**3 // x.size, RANDOM_DIRECTIONS, SMALL)
+        weights = np.eye(count) if each else rng.normal(size=(RANDOM_DIRECTIONS, count))
         basis: list[Array] = []
         for row in weights:
             direction, parting = np.zeros(x.size), row[still.size :]

@@ -4,11 +4,12 @@ import zlib
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy import optimize
 from solving import Recorded, assert_solved, each_form, eq, in_form, solve
 
-from lmec_scipy import Status, curve_fit, least_squares
+from lmec_scipy import Status, SumOfSquares, curve_fit, least_squares
 
 T = np.linspace(0, 4, 30)
 Y = 3 * np.exp(-0.8 * T) + np.random.default_rng(4).normal(0, 0.05, T.size)
@@ -160,3 +161,11 @@ def test_a_peak_in_datetime64(unit, minute):
     with np.errstate(over="ignore"):
         found, _ = curve_fit(peak, times, peak(minutes, 2, 3, 5), [1, origin, 8 * minute])
     assert_allclose((found - [0, origin, 0]) / [1, minute, minute], [2, 3, 5], atol=1e-5)
+
+
+def test_a_very_large_problem_probes_its_unmoved_variables_together():
+    target = np.r_[np.zeros(45), np.linspace(1, 2, 50_000)]
+    jacobian = sp.csr_array(sp.eye(target.size + 1, target.size))
+    result = solve(SumOfSquares(lambda x: np.r_[x - target, 1], lambda x: jacobian), 0 * target)
+    assert_solved(result, target)
+    assert result.nfev < 45
