@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu, splu
 
 from .assembly import Pattern
@@ -24,8 +24,8 @@ except ImportError:
 #: A row with more than this many times √size entries is ordered last, as a border.
 BORDER_DENSITY = 10.0
 #: From the first mean width of the envelope on, a factorisation costs as much as tens of solves.
-#: From the second on, supernodes pay.
-HEAVY_WIDTH, SUPERNODAL_WIDTH = 150, 400
+#: From the second on, supernodes may pay. They do if the factor has columns as long as the third.
+HEAVY_WIDTH, SUPERNODAL_WIDTH, SUPERNODAL_COLUMN = 150, 400, 650
 #: Below this many operations, size times width squared, a factorisation is cheap at any width.
 HEAVY_WORK = 2e8
 NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
@@ -41,9 +41,25 @@ class Factorization(Protocol):
 
 
 def factorization_for(pattern: Pattern, width: float) -> Factorization:
-    if qdldl is None or width > SUPERNODAL_WIDTH:
-        return SuperLU(pattern, width > HEAVY_WIDTH)
+    if qdldl is not None and width <= SUPERNODAL_WIDTH:
+        return Qdldl(pattern)
+    superlu = SuperLU(pattern, width > HEAVY_WIDTH)
+    if qdldl is None or longest_column(superlu.matrix, width) > SUPERNODAL_COLUMN:
+        return superlu
     return Qdldl(pattern)
+
+
+def longest_column(ordered: sp.csc_array, width: float) -> int:
+    """Of the factor, sampled a few widths from its end, where the separators are.
+
+    Eliminating a connected set of unknowns leaves a column with all its neighbours.
+    """
+    size, longest = ordered.shape[0], 0
+    for done in (max(size - int(widths * width), 1) for widths in (1, 2, 4)):
+        _, labels = connected_components(ordered[:done, :done], directed=False)
+        members = sp.csr_array((np.ones(done), (labels, np.arange(done))))
+        longest = max(longest, np.diff((members @ ordered[:done, done:]).indptr).max())
+    return int(longest)
 
 
 def envelope_width(pattern: Pattern) -> float:
@@ -105,16 +121,16 @@ class SuperLU:
         self._order = np.concatenate(
             [np.flatnonzero(inside)[ordering(core, "MMD_AT_PLUS_A")], np.flatnonzero(~inside)]
         )
-        self._matrix = _narrow(whole[:, self._order][self._order])
-        self._slots = self._matrix.data.astype(np.intp) - 1
+        self.matrix = _narrow(whole[:, self._order][self._order])
+        self._slots = self.matrix.data.astype(np.intp) - 1
         # Supernodes only slow thin factors down.
         self._tuning = {} if heavy else {"relax": 1, "panel_size": 1}
         self._factors: Any = None
 
     def refactor(self, data: Array) -> bool:
-        self._matrix.data, self._factors = data[self._slots], None
+        self.matrix.data, self._factors = data[self._slots], None
         try:
-            self._factors = splu(self._matrix, "NATURAL", **self._tuning, **NO_PIVOTING)
+            self._factors = splu(self.matrix, "NATURAL", **self._tuning, **NO_PIVOTING)
         except RuntimeError:
             return False
         # At a zero pivot it swaps rows, and U's diagonal then no longer gives the inertia.

@@ -7,10 +7,11 @@ from itertools import product
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 from lmec_scipy._linalg import dense
 from lmec_scipy._linalg.assembly import Part, Pattern
-from lmec_scipy._linalg.factorization import Qdldl, SuperLU
+from lmec_scipy._linalg.factorization import Qdldl, SuperLU, longest_column
 
 #: Quasi-definite, so that no order of elimination meets a zero pivot.
 GOOD = np.array([[4.0, 1, 2], [1, 3, 1], [2, 1, -2]])
@@ -100,3 +101,17 @@ def test_a_quasi_definite_matrix_is_never_refused(make, negatives):
         assert factors.refactor(matrix)
         assert factors.negative_pivots() == negatives
         assert_factors_of(matrix, factors)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_longest_column_is_one_of_the_cholesky_factors(seed):
+    links = np.random.default_rng(seed).random((200, 200)) < 0.01
+    matrix = 10 * np.eye(200) - (links | links.T)
+    below = np.count_nonzero(np.linalg.cholesky(matrix), axis=0) - 1
+    assert below[[119, 159, 179]].max() <= longest_column(sp.csc_array(matrix), 20) <= below.max()
+
+
+def test_a_band_has_short_columns_and_a_full_matrix_long_ones():
+    band = np.triu(np.tril(np.ones((50, 50)), 3), -3)
+    assert longest_column(sp.csc_array(band), 3) == 3
+    assert longest_column(sp.csc_array(np.ones((50, 50))), 25) == 49

@@ -97,6 +97,7 @@ def test_heavy_factors_serve_several_points(monkeypatch):
     monkeypatch.setattr("lmec_scipy._linalg.sparse.HEAVY_WIDTH", 10)
     monkeypatch.setattr("lmec_scipy._linalg.sparse.HEAVY_WORK", 0)
     monkeypatch.setattr(factorization, "SUPERNODAL_WIDTH", 10)
+    monkeypatch.setattr(factorization, "SUPERNODAL_COLUMN", 0)
     monkeypatch.setattr(
         factorization.SuperLU, "refactor", lambda *parts: calls.append(1) or refactor(*parts)
     )
