@@ -1,13 +1,15 @@
-"""A scalar objective's sparse Hessian, from differences of its gradient."""
+"""Sparse Hessians, from differences of a gradient or of a Jacobian."""
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from linearised import point_at, pose
 from numpy.testing import assert_allclose
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 from solving import Recorded, assert_solved, diagonal, solve
 
+from benchmarks.problems.track import track
+from lmec_scipy import SumOfSquares
 from lmec_scipy._differences.sparse_only import SparseDifferences
 from lmec_scipy._solver.curvature.differenced import PATIENCE, DifferencedHessian
 
@@ -135,3 +137,16 @@ def test_an_ill_conditioned_objective_takes_fewer_steps_than_any_krylov_method_c
     assert_solved(result, np.arange(N, 0, -1) / (N + 1))
     assert result.nit < N / 4
     assert_allclose(result.fun, -0.5 * N / (N + 1))
+
+
+def test_a_fit_under_thousands_of_curved_limits_ends_soon_after_their_curvature_is_measured():
+    """The problem is convex, so a point that meets the first-order conditions is the solution."""
+    problem = track(10_000)
+    limits = NonlinearConstraint(problem.constraints, -np.inf, 0, problem.constraint_jac)
+    fit = SumOfSquares(problem.residuals, problem.residual_jac)
+    result = solve(fit, problem.x0, constraints=limits, options={"maxiter": 2 * PATIENCE})
+    rows, multipliers = problem.constraints(result.x), result.v[0]
+    assert result.success and rows.max() < 1e-8 and multipliers.min() >= 0
+    assert abs(multipliers * rows).max() < 1e-6
+    forces = problem.constraint_jac(result.x).T @ multipliers
+    assert_allclose(problem.residuals(result.x), -forces, atol=1e-5)

@@ -168,9 +168,8 @@ class RowCurvature:
                 self._rest = LimitedSR1(size.size, SHORT_MEMORY)  # What is left need not be convex.
         self._rest.update(s, q, size)
         self._steps += 1
-        # A fit has the Gauss-Newton term to lean on, and differences of differences are too rough.
-        worthwhile = new.residuals is None and not self._problem.differenced
-        if worthwhile and self._steps == self._next_measurement:
+        # Differences of differences would be too rough.
+        if self._steps == self._next_measurement and not self._problem.differenced:
             self._next_measurement = 2 * self._steps
             self._measure_rows(new, size)
 
