@@ -20,6 +20,7 @@ from .stencils import Stencil, generic_step
 #: A matrix that takes more calls than this is not worth them.
 MOST_COLOURS = 50
 #: A pattern holds if it misses less than this share of the change along a random direction.
+#: That is far above a difference's error, and far below the miss at which a Hessian is stale.
 MISS = 1e-3
 
 

@@ -24,7 +24,8 @@ except ImportError:
 #: A row with more than this many times √size entries is ordered last, as a border.
 BORDER_DENSITY = 10.0
 #: From the first mean width of the envelope on, a factorisation costs as much as tens of solves.
-#: From the second on, supernodes may pay. They do if the factor has columns as long as the third.
+#: From the second on, supernodes may pay. They do if the factor has columns as long as the third,
+#: which lies between the timings on pose graphs and meshes: qdldl wins at 520, and SuperLU at 920.
 HEAVY_WIDTH, SUPERNODAL_WIDTH, SUPERNODAL_COLUMN = 150, 400, 650
 #: Below this many operations, size times width squared, a factorisation is cheap at any width.
 HEAVY_WORK = 2e8

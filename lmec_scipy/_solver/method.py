@@ -87,11 +87,11 @@ def default_method(
 
 
 def _curvature(problem: Problem, backend: Backend, convex: bool) -> Curvature:
-    n, sparse = problem.lower.size, isinstance(backend, SparseBackend)
+    n = problem.lower.size
     if isinstance(backend, DenseBackend):
         return WholeCurvature(problem, DenseBFGS() if convex else DenseSR1(n))
-    if sparse and convex and n <= FULL_SECANT:
-        return RowCurvature(problem, DenseBFGS())
     memory = LONG_MEMORY if n <= FULL_SECANT else SHORT_MEMORY
     limited = LimitedBFGS(memory) if convex else LimitedSR1(n, memory)
-    return RowCurvature(problem, limited) if sparse else WholeCurvature(problem, limited)
+    if not isinstance(backend, SparseBackend):
+        return WholeCurvature(problem, limited)
+    return RowCurvature(problem, DenseBFGS() if convex and n <= FULL_SECANT else limited)

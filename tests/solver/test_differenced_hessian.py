@@ -150,3 +150,11 @@ def test_a_fit_under_thousands_of_curved_limits_ends_soon_after_their_curvature_
     assert abs(multipliers * rows).max() < 1e-6
     forces = problem.constraint_jac(result.x).T @ multipliers
     assert_allclose(problem.residuals(result.x), -forces, atol=1e-5)
+
+
+def test_the_band_is_no_wider_than_a_single_variable():
+    """Across the jump of this gradient no guess holds, so each is tried."""
+    problem = pose(lambda x: abs(x[0]), np.sign, [-1.0], backend="sparse")
+    hessian = DifferencedHessian(problem)
+    hessian.update(problem.start, point_at(problem, [0.0]), np.ones(1))
+    assert hessian.matrix is None

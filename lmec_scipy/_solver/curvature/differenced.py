@@ -19,8 +19,9 @@ from ..standard_form import Point, Problem
 
 #: Steps that limited memory is given before the search.
 PATIENCE = 30
-#: The neighbours on each side, and the longest constraint, that a guessed pattern covers.
-BAND, LONGEST_ROW = 2, 8
+#: A guess covers as many neighbours on each side as a squared second difference joins, and the
+#: constraints with at most this many variables, since a row of k takes at least k colours.
+BAND, MOST_JOINED = 2, 8
 #: The matrix is differenced again when it misses this share of the gradient's change.
 STALE = 0.1
 
@@ -51,9 +52,10 @@ class DifferencedHessian:
 def _guesses(jacobian: sp.csr_array) -> Iterator[Matrix]:
     n = jacobian.shape[1]
     yield sp.identity(n)
-    band = sp.diags([1.0] * (2 * BAND + 1), range(-BAND, BAND + 1), shape=(n, n))
+    offsets = [k for k in range(-BAND, BAND + 1) if abs(k) < n]
+    band = sp.diags([1.0] * len(offsets), offsets, shape=(n, n))
     yield band
-    rows = jacobian[np.diff(jacobian.indptr) <= LONGEST_ROW]
+    rows = jacobian[np.diff(jacobian.indptr) <= MOST_JOINED]
     rows.data = np.ones(rows.nnz)
     if rows.nnz:
         yield band + rows.T @ rows
