@@ -1,15 +1,15 @@
 """Constrained nonlinear least squares for SciPy: ``minimize(fun, x0, method=lmec)``."""
 
 from . import _stored, conditions, plot, testing
-from ._api.minimize import lmec
-from ._api.swap import patch_scipy
 from ._checks.derivatives import check_derivatives
-from ._fitting.curve_fit import curve_fit
+from ._fitting.errors_in_x.orthogonal import fit_implicit
 from ._fitting.fit import fit
-from ._fitting.least_squares import least_squares
-from ._fitting.orthogonal import fit_implicit
 from ._problem.objective import SumOfSquares
+from ._scipy.curve_fit import curve_fit
+from ._scipy.least_squares import least_squares
+from ._scipy.minimize import lmec
 from ._solver.status import Status
+from ._swap.patch import patch_scipy
 
 __version__ = "0.1.0"
 

@@ -9,8 +9,8 @@ import sys
 from pathlib import Path
 from types import ModuleType
 
-from ._api.compare import Comparison
-from ._api.swap import Swap, patch_scipy
+from ._swap.compare import Comparison
+from ._swap.patch import Swap, patch_scipy
 
 
 def main(arguments: list[str]) -> None:

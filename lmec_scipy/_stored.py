@@ -1,26 +1,30 @@
 """The names that pickles hold. None of them may ever stop resolving.
 
 A pickle names each class and function by its module. New ones name this module or the package,
-wherever the code lives. Those of the first release name modules that have since moved.
+wherever the code lives. Those of earlier releases name modules that have since moved.
 """
 
 import sys
 
-from ._api.minimize import lmec
 from ._checks.derivatives import DerivativeCheck, check_derivatives
-from ._fitting.covariance import Limits, Linearisation
-from ._fitting.curve_fit import curve_fit
+from ._fitting.errors_in_x.orthogonal import fit_implicit
 from ._fitting.fit import fit
-from ._fitting.least_squares import least_squares
-from ._fitting.model_result import ModelResult
-from ._fitting.orthogonal import fit_implicit
-from ._fitting.result import FitResult
+from ._inference.covariance import Limits, Linearisation
 from ._problem.objective import SumOfSquares
+from ._results.model_result import ModelResult
+from ._results.result import FitResult
+from ._scipy.curve_fit import curve_fit
+from ._scipy.least_squares import least_squares
+from ._scipy.minimize import lmec
 from ._solver.status import Status
+from ._swap.patch import patch_scipy
 
-PUBLIC = Status, SumOfSquares, lmec, check_derivatives, curve_fit, least_squares, fit, fit_implicit
+PUBLIC = (
+    *(Status, SumOfSquares, lmec, check_derivatives, patch_scipy),
+    *(curve_fit, least_squares, fit, fit_implicit),
+)
 PRIVATE = DerivativeCheck, FitResult, Limits, Linearisation, ModelResult
-MOVED = "covariance", "curve_fit", "derivative_check", "fit_result", "least_squares"
+MOVED = "covariance", "curve_fit", "derivative_check", "fit_result", "least_squares", "swap"
 
 
 def fix_names() -> None:
@@ -28,5 +32,6 @@ def fix_names() -> None:
         public.__module__ = __package__
     for private in PRIVATE:
         private.__module__ = __name__
+    sys.modules[f"{__package__}._api"] = sys.modules[__name__]
     for name in MOVED:
         sys.modules[f"{__package__}._api.{name}"] = sys.modules[__name__]

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ._fitting.model_result import ModelResult
-from ._fitting.picture import draw_fit
+from ._results.model_result import ModelResult
+from ._results.picture import draw_fit
 
 __all__ = ["convergence", "fit"]
 

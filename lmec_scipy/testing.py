@@ -17,8 +17,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
-from ._api.minimize import lmec
-from ._api.options import parse_options
 from ._checks.inspection import acceptance_checks
 from ._checks.predictions import prediction_checks, value_noise
 from ._checks.step_checks import SVD_SIZE, Reference, enforce, part_checks
@@ -32,6 +30,8 @@ from ._problem.functions import Differencing
 from ._problem.objective import Objective, SumOfSquares
 from ._problem.problem import UserProblem
 from ._problem.variables import Variables
+from ._run.options import parse_options
+from ._scipy.minimize import lmec
 from ._solver.acceptance import RHO_1, Acceptance
 from ._solver.damping import PaperDamping
 from ._solver.model import Damping, Model, Step

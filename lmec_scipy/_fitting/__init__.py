@@ -1,1 +1,1 @@
-"""`least_squares` and `curve_fit`, with their data, losses and error bars."""
+"""`fit` and its relatives."""

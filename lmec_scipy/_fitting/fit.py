@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .data import Data
-from .distances import Curve
-from .least_squares import least_squares
-from .misfit import Misfit, MisfitJacobian, translated
-from .model_result import ModelResult, Observed, model_result
-from .orthogonal import fit_distances
-from .parameters import parse_parameters
+from .._model.data import Data
+from .._model.misfit import Misfit, MisfitJacobian, translated
+from .._model.parameters import parse_parameters
+from .._results.model_result import ModelResult, Observed, model_result
+from .._scipy.least_squares import least_squares
+from .errors_in_x.distances import Curve
+from .errors_in_x.orthogonal import fit_distances
 
 
 def fit(

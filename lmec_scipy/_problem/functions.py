@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._differences.differences import SCHEMES, Accuracy, Differences
+from .._derivatives.differences import SCHEMES, Accuracy, Differences
 from .._linalg.matrices import EPS, Array, Matrix
 from .calls import Call, Stopped, VectorCall, checked_matrix
 from .variables import Variables

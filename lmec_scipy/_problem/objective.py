@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 from scipy.sparse.linalg import LinearOperator
 
-from .._differences.differences import Differences
+from .._derivatives.differences import Differences
 from .._linalg.matrices import Array, Matrix
 from .arrays import real_array
 from .calls import Call, checked_matrix

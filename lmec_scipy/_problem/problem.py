@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .._differences.differences import Accuracy, Differences
-from .._differences.sparse_only import SparseDifferences
+from .._derivatives.differences import Accuracy, Differences
+from .._derivatives.sparse_only import SparseDifferences
 from .._linalg.matrices import Array, Matrix, Norms
 from .._solver.standard_form import Point, Values
 from .calls import ProductCount

@@ -6,7 +6,7 @@ that length. Lengths are in units of each variable's typical size.
 
 from __future__ import annotations
 
-from .._differences.differences import Accuracy
+from .._derivatives.differences import Accuracy
 from .._linalg.matrices import EPS, Array, largest
 from .model import Model, Step
 from .standard_form import Values

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._differences.differences import Accuracy
+from .._derivatives.differences import Accuracy
 from .._linalg.matrices import ROUNDINGS, Array, largest, norm
 from .._linalg.protocol import OutOfTime
 from .acceptance import RHO_1, Acceptance, Decision

@@ -11,7 +11,7 @@ from itertools import combinations
 
 import numpy as np
 
-from .._differences.differences import Accuracy
+from .._derivatives.differences import Accuracy
 from .._linalg.matrices import ROUNDINGS, Array, Norms, largest
 from .acceptance import RHO_1
 from .model import LEAST_DELTA, Model, Step

@@ -10,7 +10,7 @@ from solving import Recorded, assert_solved, diagonal, solve
 
 from benchmarks.problems.track import track
 from lmec_scipy import SumOfSquares
-from lmec_scipy._differences.sparse_only import SparseDifferences
+from lmec_scipy._derivatives.sparse_only import SparseDifferences
 from lmec_scipy._solver.curvature.differenced import PATIENCE, DifferencedHessian
 
 N = 400

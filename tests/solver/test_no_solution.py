@@ -9,8 +9,8 @@ from scipy.sparse.linalg import LinearOperator
 from solving import distance_to, each_backend, solve
 
 from lmec_scipy import Status, least_squares
-from lmec_scipy._api import driver
 from lmec_scipy._linalg import protocol
+from lmec_scipy._run import driver
 from lmec_scipy._solver import loop
 
 

@@ -12,9 +12,9 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from ..._differences.colouring import colour_columns
-from ..._differences.differences import Accuracy
-from ..._differences.stencils import within
+from ..._derivatives.colouring import colour_columns
+from ..._derivatives.differences import Accuracy
+from ..._derivatives.stencils import within
 from ..._linalg.matrices import EPS, Array, Matrix, RowBlocks, RowGroup, group_rows, norm
 from ..standard_form import Point, Problem
 from .differenced import PATIENCE, DifferencedHessian

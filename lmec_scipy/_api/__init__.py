@@ -1,1 +1,0 @@
-"""`minimize`'s face: options, callbacks, results and progress."""

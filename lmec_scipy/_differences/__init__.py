@@ -1,1 +1,0 @@
-"""Jacobians by finite differences."""

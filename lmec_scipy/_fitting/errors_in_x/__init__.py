@@ -1,0 +1,1 @@
+"""Orthogonal distance regression, and implicit curves."""

@@ -1,0 +1,1 @@
+"""Covariance, intervals, profiles and the propagation of errors."""

@@ -1,0 +1,69 @@
+"""What a run leaves for the error bars: its Jacobians, their errors and the active limits."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from .._linalg.matrices import Array, Matrix, Norms, to_dense
+from .._problem.problem import UserProblem
+from .._run.driver import Outcome
+from .covariance import Limits, Linearisation
+
+
+def active_mask(outcome: Outcome) -> Array:
+    """-1 or 1 for each variable that is on its lower or upper bound."""
+    variables = outcome.problem.variables
+    x = variables.expand(_on_active_bounds(outcome))
+    return np.where(x == variables.all_lower, -1, x == variables.all_upper)
+
+
+def _on_active_bounds(outcome: Outcome) -> Array:
+    """x, with each variable on the bound that holds it, even where the model is undefined there."""
+    problem, sides = outcome.problem, outcome.iterate.just_inside
+    return np.select(
+        [sides < 0, sides > 0], [problem.lower, problem.upper], outcome.iterate.point.x
+    )
+
+
+def linearise(outcome: Outcome, fit: Matrix, weights: Array) -> Linearisation:
+    problem, point, y = outcome.problem, outcome.iterate.point, outcome.iterate.multipliers
+    variables, differences, n = (
+        problem.variables,
+        problem.objective.function.differences,
+        point.x.size,
+    )
+    fit_error = np.zeros(n)
+    if differences:
+        fit_error = Norms(differences.errors()).of_columns(weights)
+    bound_multipliers = -(point.gradient + point.jacobian.T @ y)
+    return Linearisation(
+        size=variables.size,
+        free=np.arange(n) if variables.free is None else variables.free,
+        cost=float(point.cost),
+        bounds=Limits(_on_active_bounds(outcome), problem.lower, problem.upper, bound_multipliers),
+        rows=Limits(point.rows, problem.row_lower, problem.row_upper, y),
+        fit=fit,
+        constraints=point.jacobian,
+        fit_error=fit_error,
+        constraint_error=_constraint_error(problem, point.jacobian),
+    )
+
+
+def _constraint_error(problem: UserProblem, jacobian: Matrix) -> Matrix:
+    """A difference that came out as zero is a variable that the row does not hold."""
+    pairs = zip(problem.constraints, problem.slices, strict=True)
+    parts = [(each.function.differences, rows) for each, rows in pairs]
+    if isinstance(jacobian, np.ndarray):
+        error = np.zeros(jacobian.shape)
+        for differences, rows in parts:
+            if differences:
+                error[rows] = to_dense(differences.errors())
+        return error * (jacobian != 0)
+    n = jacobian.shape[1]
+    blocks = [sp.csr_array(d.errors() if d else (rows.stop - rows.start, n)) for d, rows in parts]
+    whole = sp.csr_array(sp.vstack(blocks) if blocks else (0, n))
+    if isinstance(jacobian, LinearOperator):
+        return whole
+    return sp.csr_array(whole.multiply(sp.csr_array(jacobian != 0)))

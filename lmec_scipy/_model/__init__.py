@@ -1,0 +1,1 @@
+"""The description of a fit: parameters, data and noise."""

@@ -1,0 +1,1 @@
+"""A fit's result, its report and its picture."""

@@ -1,0 +1,1 @@
+"""Options, callbacks and progress: the one way into a solve."""

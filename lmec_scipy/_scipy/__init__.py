@@ -1,0 +1,1 @@
+"""The faces of SciPy's ``minimize``, ``least_squares`` and ``curve_fit``."""

@@ -1,0 +1,175 @@
+"""`lmec`, the method for ``scipy.optimize.minimize``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .._problem.objective import SumOfSquares
+from .._run.callbacks import observer_for
+from .._run.driver import Observer, Outcome, solve
+from .._run.options import Options, parse_options
+from .._run.report import brief, print_summary
+from .._run.results import full_state_of, result_of
+
+
+class Result(OptimizeResult):
+    """An ``OptimizeResult`` that prints on one screen."""
+
+    def __repr__(self) -> str:
+        return brief(self)
+
+
+class Lmec:
+    """Minimise a function or a sum of squares, under constraints and bounds.
+
+    Pass it as ``scipy.optimize.minimize(fun, x0, method=lmec, ...)``. It is a nonmonotone
+    Levenberg-Marquardt method, and takes whatever SLSQP and trust-constr take.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)``. One number is an objective. More numbers are residuals F, and ½‖F‖² is
+        minimised; so it is for a `SumOfSquares`. No function is called outside the bounds.
+    x0 : array_like, shape (n,)
+        The start. It need not be feasible.
+    args : tuple, optional
+        Passed on to `fun`, `jac`, `hess` and `hessp`.
+    jac : callable or bool, optional
+        The gradient, or the residuals' Jacobian as an array, a sparse matrix or a
+        ``LinearOperator``. True if `fun` returns it as well. By default, finite differences.
+    hess, hessp : callable, optional
+        The objective's Hessian, or its product with a vector. By default it is learned.
+    bounds : Bounds or sequence of (low, high), optional
+        Equal bounds fix a variable.
+    constraints : NonlinearConstraint, LinearConstraint, dict or a list of them, optional
+        Equalities, inequalities and ranges.
+    callback : callable, optional
+        ``callback(intermediate_result)``, ``callback(xk)`` or ``callback(xk, state)``, called
+        after each iteration. Raising ``StopIteration`` ends the run, as does a true answer from
+        the first or the last.
+    **options
+        ``maxiter`` (1000), ``maxfev``, ``max_time``
+            Budgets. The start and its Jacobian are always evaluated.
+        ``tol``; ``gtol``, ``ctol``, ``xtol``, ``ftol`` (1e-8)
+            All tolerances; those on stationarity, feasibility, the error of x and the decrease
+            that remains. A loose ``ftol`` saves calls, and never loosens feasibility.
+        ``preset``
+            ``"default"``, or ``"paper"`` for the published algorithm with no additions.
+        ``linear_solver``
+            ``"auto"``, ``"dense"``, ``"sparse"`` or ``"matrix-free"``.
+        ``preconditioner``
+            For the matrix-free path: ``x -> LinearOperator`` near the inverse of J Jᵀ.
+        ``jac_sparsity``, ``diff_scheme``, ``finite_diff_rel_step``, ``eps``, ``workers``
+            Finite differences. A step that is given is kept.
+        ``x_scale``
+            The size of each variable; found automatically by default.
+        ``warm_start``
+            An earlier result, whose multipliers, damping and learned curvature start this run.
+        ``check_conditions``
+            Verify the method's inequalities at every step, and raise on a breach.
+        ``disp``, ``verbose``
+            Print a summary; print a live table of the iterations too.
+
+    Returns
+    -------
+    OptimizeResult
+        ``x``; ``fun``, always a number, and ``jac``, its gradient; ``success``, ``status`` (a
+        `Status`) and ``message``; ``nit``, ``nfev``, ``njev`` and ``nprod``; ``constr_violation``
+        and ``optimality``; ``multipliers`` as in SLSQP and ``v`` as in trust-constr;
+        ``residuals`` where there are any; ``conflict``, what cannot all hold in an infeasible run;
+        and ``history``. ``success`` means that x is feasible and that no worthwhile decrease was
+        found, and ``message`` names the test. Otherwise x is the best point found.
+
+    Examples
+    --------
+    The point of the unit circle nearest to (3, 4), with x[0] at most 0.28:
+
+    >>> from scipy.optimize import NonlinearConstraint, minimize
+    >>> from lmec_scipy import lmec
+    >>> circle = NonlinearConstraint(lambda x: x @ x, 1, 1)
+    >>> box = [(0, 0.28), (0, 2)]
+    >>> result = minimize(lambda x: x - [3, 4], [0, 1], method=lmec, constraints=circle, bounds=box)
+    >>> result.success, result.x.round(6)
+    (True, array([0.28, 0.96]))
+    """
+
+    __name__ = "lmec"
+    #: Pickles of results hold this name, so it must stay.
+    _Result = Result
+
+    def __call__(
+        self,
+        fun: Callable[..., Any],
+        x0: Any,
+        args: Any = (),
+        jac: Any = None,
+        hess: Any = None,
+        hessp: Any = None,
+        bounds: Any = None,
+        constraints: Any = (),
+        callback: Callable[..., Any] | None = None,
+        **options: Any,
+    ) -> OptimizeResult:
+        chosen = parse_options(options, stacklevel=3)
+        observer = observer_for(callback, full_state_of, trust_constr=True)
+        parts: dict[str, Any] = {"args": args, "jac": jac, "hess": hess, "hessp": hessp}
+        return run(fun, x0, bounds, constraints, chosen, observer, **parts)[0]
+
+    def lower(self) -> str:
+        """SciPy's own name for a custom method. ``shgo`` asks for it as if this were a string."""
+        return "_custom"
+
+    def __repr__(self) -> str:
+        return "lmec"
+
+    def __reduce__(self) -> str:
+        return "lmec"
+
+
+lmec = Lmec()
+# The public name is the one path that can never move.
+Result.__module__, Result.__qualname__ = "lmec_scipy", "lmec._Result"
+
+
+class Followed:
+    """Keeps the point of the last call. Workers can unpickle it."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self.last: Any = None
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        self.last = x.copy()
+        return self._function(x, *args)
+
+
+def run(
+    fun: Any,
+    x0: Any,
+    bounds: Any,
+    constraints: Any,
+    options: Options,
+    observer: Observer | None,
+    args: Any,
+    end_at_answer: bool = False,
+    **derivatives: Any,
+) -> tuple[Result, Outcome]:
+    """Solve, and print what the options ask for.
+
+    With `end_at_answer`, the last call of `fun` is at the result's x, for a model that has state.
+    """
+    args = args if isinstance(args, tuple) else (args,)
+    if end_at_answer and callable(fun) and not isinstance(fun, SumOfSquares):
+        fun = Followed(fun)
+    outcome = solve(fun, x0, bounds, constraints, options, observer, args=args, **derivatives)
+    result = Result(result_of(outcome))
+    if isinstance(fun, Followed) and not np.array_equal(fun.last, result.x):
+        fun(result.x.copy(), *args)
+        result["nfev"] += 1
+    if options.verbose or (options.disp and options.iprint > 0):
+        print_summary(result, result.fun, options)
+    return result, outcome

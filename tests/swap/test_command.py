@@ -1,0 +1,158 @@
+"""``python -m lmec_scipy``, and the comparison that ``--compare`` makes."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.optimize as so
+from numpy.testing import assert_allclose, assert_array_equal
+from solving import Recorded, ineq
+
+import lmec_scipy
+from lmec_scipy.__main__ import main
+from lmec_scipy._swap.compare import Comparison
+from lmec_scipy._swap.patch import Swap
+
+SCRIPT = """\
+import sys, neighbour
+from scipy.optimize import minimize
+result = minimize(lambda x: (x[0] - 2) ** 2, [0], method="SLSQP")
+print(__name__, sys.argv[1:], "history" in result, sys.modules[__name__].result is result)
+"""
+DISC = ineq(lambda x: 1 - x @ x)
+
+
+def cost(x):
+    return np.sum((x - [3, 4]) ** 2)
+
+
+def command(folder, ending, *flags):
+    (folder / "jobs").mkdir()
+    (folder / "jobs" / "neighbour.py").touch()
+    (folder / "jobs" / "job.py").write_text(SCRIPT + ending)
+    words = [sys.executable, "-m", "lmec_scipy", *flags, "jobs/job.py", "--compare", "--", "-h"]
+    env = os.environ | {"PYTHONPATH": str(Path(lmec_scipy.__file__).parents[1])}
+    return subprocess.run(words, cwd=folder, env=env, capture_output=True, text=True)
+
+
+def test_a_script_keeps_its_name_arguments_imports_and_status(tmp_path):
+    done = command(tmp_path, "sys.exit(7)")
+    assert done.stdout == "__main__ ['--compare', '--', '-h'] True True\n"
+    assert (done.returncode, done.stderr) == (7, "")
+
+
+def test_the_table_follows_even_a_traceback(tmp_path):
+    done = command(tmp_path, "1 / 0", "--compare")
+    traceback, table = done.stderr.split("ZeroDivisionError")
+    assert done.returncode == 1 and done.stdout.endswith("False True\n")
+    assert traceback.count("File") == 1 and "job.py:3" in table
+
+
+@pytest.mark.parametrize(("words", "cure"), [([], "script"), (["absent.py"], "cannot read")])
+def test_a_bad_command_line_names_the_cure(words, cure, capsys):
+    with pytest.raises(SystemExit):
+        main(words)
+    assert cure in capsys.readouterr().err
+
+
+@pytest.fixture
+def comparison():
+    comparison = Comparison()
+    with Swap(comparison.answer):
+        yield comparison
+
+
+def rows(comparison):
+    """(success, cost, violation, calls) for SciPy and for lmec, at the one call site."""
+    lines = comparison.table().strip().split("\n\n")[0].splitlines()[1:]
+    assert len(lines) == 2 and Path(__file__).name in lines[0]
+    return [line.split()[-5:-1] for line in lines]
+
+
+def test_nothing_to_compare_is_said(comparison):
+    so.minimize(cost, [0, 0])
+    assert "nothing to compare" in comparison.table()
+
+
+def test_the_script_cannot_tell_that_it_is_compared(capsys):
+    def script():
+        np.random.seed(0)  # noqa: NPY002
+        seen = []
+        result = so.minimize(
+            lambda x: cost(x) + 0 * np.random.rand(),  # noqa: NPY002
+            [0, 0],
+            constraints=DISC,
+            callback=seen.append,
+            options={"disp": True},
+        )
+        x = so.fmin_slsqp(cost, [0, 0], ieqcons=[DISC["fun"]])
+        draw = np.random.rand()  # noqa: NPY002
+        return repr(result), repr(x), np.array(seen).tolist(), draw, capsys.readouterr()
+
+    expected = script()
+    with Swap(Comparison().answer):
+        assert script() == expected
+
+
+def test_the_table_has_each_solvers_cost_violation_and_calls():
+    fun, row = Recorded(cost), Recorded(DISC["fun"])
+    so.minimize(fun, [0, 0], constraints=ineq(row))
+    calls, comparison = len(fun.points) + len(row.points), Comparison()
+    with Swap(comparison.answer):
+        for _ in range(2):
+            so.minimize(cost, [0, 0], constraints=iter([DISC]))
+    theirs, ours = rows(comparison)
+    assert theirs[0] == ours[0] == "2/2" and int(theirs[3]) == 2 * calls
+    assert_allclose(np.array([theirs[1:3], ours[1:3]], float), [[16, 0]] * 2, atol=1e-5)
+
+
+def test_a_model_with_state_is_left_at_scipys_answer(comparison):
+    state, starts = np.zeros(2), []
+
+    def model(x):
+        state[:] = x
+        starts.append(not x.any())
+        return cost(state)
+
+    reads_state = ineq(lambda x: 1 - state @ state, jac=lambda x: -2 * state)
+    result = so.minimize(model, state, constraints=reads_state, options={"maxiter": 2})
+    assert_array_equal(state, result.x)
+    assert "history" not in result and "SciPy failed in 1 of 1" in comparison.table()
+
+
+def test_a_fit_is_measured_by_its_weights_and_loss(comparison):
+    """The weighted residuals of the level 1 are 1, 0 and -1, and soft_l1 is 2 (√(1 + r²) - 1)."""
+    x, y = np.arange(3), [-1, 1, 3]
+    so.curve_fit(lambda x, level: level + 0 * x, x, y, sigma=[2] * 3, method="trf", loss="soft_l1")
+    assert_allclose([float(row[1]) for row in rows(comparison)], 2 * (2**0.5 - 1), rtol=1e-7)
+
+
+def test_scipys_error_reaches_the_script_and_ours_only_the_table(comparison):
+    with pytest.raises(ValueError, match="less than"):
+        so.least_squares(lambda x: x - 2, [1, 1], bounds=([0, 1], [3, 1]))
+    assert [row[:2] for row in rows(comparison)] == [["0/1", "-"], ["1/1", "0.5"]]
+    assert (
+        so.minimize(cost, [0, 0], method="SLSQP", options={"eps": 1e-8, "ftol": -1e-6}) is not None
+    )
+    assert "lmec failed in 1 of 1. ValueError: `ftol`" in comparison.table()
+
+
+def test_a_solve_inside_the_model_goes_to_the_solver_of_the_outer_run(comparison):
+    inner = []
+
+    def outer(x):
+        inner.append(so.least_squares(lambda z: z - x, x + 1))
+        return inner[-1].x - 1
+
+    so.least_squares(outer, [0.0])
+    assert {"history" in each for each in inner} == {False, True} and "history" not in inner[-1]
+    assert [row[0] for row in rows(comparison)] == ["1/1", "1/1"]
+
+
+def test_a_global_optimisers_solves_are_listed_at_its_caller(comparison):
+    objective = lmec_scipy.SumOfSquares(lambda x: x - [3, 4])
+    so.basinhopping(objective, [0, 0], 1, minimizer_kwargs={"constraints": DISC}, seed=0)
+    assert [row[0] for row in rows(comparison)] == ["2/2", "2/2"]
