@@ -7,9 +7,8 @@ long, or when the caller doubts the result.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from enum import IntEnum
-from itertools import islice
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,12 +17,12 @@ from .._linalg.matrices import EPS, Array, Matrix, norm
 from .intervals import MARGIN, TINY, Columns, agree, columns_of
 from .noise import RESCALE, SHORTENINGS, measure_noise
 from .pattern_watch import PatternWatch
+from .probes import Probes
+from .protocol import Accuracy, Budget, Provider
 from .sparsity import ColouredLayout, DenseLayout, Layout
 from .stencils import Estimate, Stencil, generic_step
 
 SCHEMES = "2-point", "3-point", "cs"
-#: Points handed to the workers at once.
-BATCH = 64
 #: Nothing cancels in a complex step, so any this small is exact.
 COMPLEX_STEP = 1e-20
 #: No step grows beyond this share of a variable's size, or of 1.
@@ -34,21 +33,13 @@ LOST = MARGIN**3
 ROUNDS = 8
 
 
-class Accuracy(IntEnum):
-    #: The last differences, for a point so near that they still hold.
-    KEPT = -1
-    FORWARD = 0
-    CENTRAL = 1
-    #: Central, with the noise measured and every step chosen afresh.
-    REFINED = 2
-
-
-class Differences:
+class Differences(Provider):
     """The Jacobian of `fun`, which is never called outside `lower <= x <= upper`.
 
-    `nfev` counts the calls made here, and `noise` is that of each value, once it is measured. A
-    pattern found by `detect` is checked at every Jacobian, and widens when the check fails.
+    A pattern found by `detect` is checked at every Jacobian, and widens when the check fails.
     """
+
+    exact = False
 
     def __init__(
         self,
@@ -61,14 +52,16 @@ class Differences:
         absolute_step: Any = None,
         sparsity: Any = None,
         workers: Callable[..., Iterable[Array]] = map,
+        budget: Budget | None = None,
+        inside: Callable[[Array], bool] | None = None,
         precision: float = EPS,
         detect: bool = False,
     ) -> None:
         if scheme not in (None, *SCHEMES):
             raise ValueError(f"The difference scheme must be one of {SCHEMES}, not {scheme!r}.")
         self.nfev = 0
-        self.noise: Array | float = 0.0
-        self._fun, self._workers, self._bounds = fun, workers, (lower, upper)
+        self._probes = Probes(fun, budget or Budget(), workers, inside)
+        self._bounds = lower, upper
         self._scheme, self._precision = scheme, float(precision)
         self._relative, self._absolute = relative_step, absolute_step
         self._layout: Layout = DenseLayout() if sparsity is None else ColouredLayout(sparsity)
@@ -76,7 +69,8 @@ class Differences:
         self._watch = PatternWatch(self._rng) if detect and sparsity is None else None
         # What was learned: a factor on steps that were too long, a floor under those that were too
         # short, and the columns in which a longer step showed nothing.
-        self._shrink, self._least = np.ones(lower.size), np.zeros(lower.size)
+        self.smooth_share: Array = np.ones(lower.size)
+        self._least = np.zeros(lower.size)
         self._trusted = np.full(lower.size, LONGEST)  # Longer steps are checked against shorter.
         self._idle = np.zeros(lower.size, dtype=bool)
         #: Where the steps were last chosen, and how often they were refined.
@@ -88,20 +82,21 @@ class Differences:
         self, x: Array, value: Array, typical: Array, accuracy: Accuracy = Accuracy.FORWARD
     ) -> Matrix:
         """The Jacobian at `x`, where `fun` is `value`; NaN where neither side is finite."""
+        if not (value.size and x.size):
+            return np.empty((value.size, x.size))
+        before = self._probes.budget.spent
         if accuracy is Accuracy.KEPT and self._last is not None:
             return self._layout.matrix(self._last[1].slope)
-        size = np.where(x == 0, typical, np.maximum(abs(x), LONGEST * typical))
-        stencil = Stencil(self._evaluate, self._layout, x, value, *self._bounds)
+        stencil, size = self._around(x, value, typical)
         if accuracy is Accuracy.REFINED and self._refinements:
-            self._shrink[:] = 1.0  # The steps that were chosen have failed too.
+            self.smooth_share[:] = 1.0  # The steps that were chosen have failed too.
         elif self._chosen_at is not None:
             # A short length is local, as beside a pole: it grows with the way gone since.
             gone = np.minimum(LONGEST * abs(x - self._chosen_at) / size, 1.0)
-            self._shrink = np.maximum(self._shrink, gone)
-        first, self._last = self._last is None, None
+            self.smooth_share = np.maximum(self.smooth_share, gone)
         # Probes may overflow, and columns may be empty.
         with np.errstate(all="ignore"):
-            if self._watch and first:
+            if self._watch and self._last is None:
                 stencil = stencil._replace(layout=self._watch.detect(stencil, size))
             estimate = self._estimate(stencil, size, accuracy)
             if self._watch:
@@ -111,11 +106,18 @@ class Differences:
                     estimate = self._estimate(stencil, size, accuracy)
         self._refinements += accuracy is Accuracy.REFINED
         self._layout, self._last = stencil.layout, (stencil, estimate, size)
+        self.nfev += self._probes.budget.spent - before
         return self._layout.matrix(estimate.slope)
 
+    def adopt(self, x: Array, value: Array, typical: Array, jacobian: Matrix) -> None:
+        """One that was not taken here is a dense forward difference, with the usual steps."""
+        if not (self._last and np.array_equal(self._last[0].x, x)):
+            (stencil, size), central = self._around(x, value, typical), np.zeros(x.size, bool)
+            self._last = stencil, Estimate(jacobian, None, self._usual(size, False), central), size
+
     def errors(self) -> Matrix:
-        """The likely absolute error of each entry of the last Jacobian."""
-        assert self._last is not None
+        if self._last is None:
+            return None
         (stencil, estimate, size), layout = self._last, self._layout
         if self._scheme == "cs":
             return layout.matrix(self._precision * abs(estimate.slope))
@@ -133,20 +135,13 @@ class Differences:
         error[~np.isfinite(error)] = 0.0
         return layout.matrix(error)
 
-    def second_derivatives(self, weights: Array) -> Array:
-        """The diagonal of the Hessian of weights @ fun, where the last differences showed it."""
-        assert self._last is not None
-        stencil, estimate, size = self._last
-        if estimate.second is None:
-            return np.zeros(size.size)
+    def second_derivatives(self, weights: Array) -> Array | float:
+        if self._last is None or self._last[1].second is None:
+            return 0.0
+        (stencil, estimate, size), second = self._last, self._last[1].second
         with np.errstate(all="ignore"):
             shown = self._columns(stencil, estimate, size).second > 0
-        return np.where(shown, self._layout.matrix(estimate.second).T @ weights, 0.0)
-
-    @property
-    def shares(self) -> Array:
-        """The share of each variable's size over which the function proved to be smooth."""
-        return self._shrink
+        return np.where(shown, self._layout.matrix(second).T @ weights, 0.0)
 
     def given_steps(self, x: Array) -> Array:
         """The steps that the user gave; zero where there is none, or it would not change x."""
@@ -161,14 +156,12 @@ class Differences:
         cost = self._layout.cost(every) + self._layout.cost(self._central(accuracy))
         return ROUNDS * (cost + 3) if accuracy is Accuracy.REFINED else cost + 2 * bool(self._watch)
 
-    def _evaluate(self, points: Iterable[Array]) -> Iterator[Array]:
-        points = iter(points)
-        while self._workers is map and (point := next(points, None)) is not None:
-            self.nfev += 1
-            yield self._fun(point)
-        while batch := list(islice(points, BATCH)):
-            self.nfev += len(batch)
-            yield from self._workers(self._fun, batch)
+    def _around(self, x: Array, value: Array, typical: Array) -> tuple[Stencil, Array]:
+        """The function around x, and the size of each variable there."""
+        stencil = Stencil(
+            partial(self._probes.around, x, value), self._layout, x, value, *self._bounds
+        )
+        return stencil, np.where(x == 0, typical, np.maximum(abs(x), LONGEST * typical))
 
     def _central(self, accuracy: Accuracy) -> Array:
         return (self._least > 0) | (accuracy > Accuracy.FORWARD or self._scheme == "3-point")
@@ -189,7 +182,9 @@ class Differences:
         self.noise = 0.0
         # If refined steps failed too, what is smooth on so short a line is noise on a longer one.
         length = MARGIN * RESCALE ** min(self._refinements, 2) * self._usual(size, False)
-        line = generic_step(self._rng, stencil.x, self._shrink * np.minimum(length, LONGEST * size))
+        line = generic_step(
+            self._rng, stencil.x, self.smooth_share * np.minimum(length, LONGEST * size)
+        )
         rounding = self._noise_level(stencil, estimate)
         self.noise = measure_noise(stencil, line, LONGEST * size, rounding)
 
@@ -198,7 +193,10 @@ class Differences:
             return stencil.complex_step(COMPLEX_STEP * size)
         stencil.layout.check_size(stencil.value.size, size.size)
         x, central = stencil.x, self._central(accuracy)
-        step, ours = np.maximum(self._shrink * self._usual(size, central), self._least), size > 0
+        step, ours = (
+            np.maximum(self.smooth_share * self._usual(size, central), self._least),
+            size > 0,
+        )
         if self._absolute is not None or self._relative is not None:
             ours = (given := self.given_steps(x)) == 0
             step = np.where(ours, step, given)
@@ -244,7 +242,10 @@ class Differences:
             fine |= ~undefined & (seen.signal == 0)
             self._trusted[columns & fine] = MARGIN * estimate.step[columns & fine]
             columns &= ~fine
-            self._shrink[columns], self._chosen_at = self._shrink[columns] / RESCALE, stencil.x
+            self.smooth_share[columns], self._chosen_at = (
+                self.smooth_share[columns] / RESCALE,
+                stencil.x,
+            )
             estimate = stencil.merge(estimate, shorter, columns)
         return estimate
 
@@ -322,7 +323,7 @@ class Differences:
             columns &= np.isfinite(stencil.layout.column_sums(trial.slope))
             estimate = stencil.merge(estimate, trial, columns)
             share = step / self._usual(size, True)
-            self._shrink[columns] = np.minimum(share, 1.0)[columns]
+            self.smooth_share[columns] = np.minimum(share, 1.0)[columns]
             self._least[columns] = (step * (share > 1))[columns]
             columns &= trial.step > step / MARGIN**0.5  # A bound may have cut it short.
         return estimate

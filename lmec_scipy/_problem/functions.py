@@ -1,16 +1,18 @@
-"""A user's function and its Jacobian, checked, shielded, and seen over the free variables."""
+"""A user's function, checked and counted, with the provider of its derivatives."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import compress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._derivatives.differences import SCHEMES, Accuracy, Differences
+from .._derivatives.differences import SCHEMES, Differences
+from .._derivatives.given import Given, Linear
+from .._derivatives.protocol import Accuracy, Budget, Provider
 from .._linalg.matrices import EPS, Array, Matrix
 from .calls import Call, Stopped, VectorCall, checked_matrix
 from .variables import Variables
@@ -21,39 +23,19 @@ DETECT_FROM = 200
 
 @dataclass(frozen=True)
 class Differencing:
-    """How to difference a function that comes without its Jacobian."""
+    """How to differentiate a function that comes without its Jacobian."""
 
     scheme: str | None = None
     relative_step: Any = None
     absolute_step: Any = None
     sparsity: Any = None
     workers: Callable[..., Any] = map
-
-
-class Fence:
-    """A map that keeps difference probes `inside` a region wherever they can be turned round.
-
-    Such a probe gets NaN, which sends the difference to the other side of the `centre`. Where
-    that side is outside too, as at a corner, there is no other way to the slope: the probe stays.
-    """
-
-    def __init__(
-        self, inside: Callable[[Array], bool], rows: int, workers: Callable[..., Any]
-    ) -> None:
-        self._inside, self._rows, self._workers = inside, rows, workers
-        self.centre, self.refused = np.empty(0), 0
-
-    def __call__(self, fun: Callable[[Array], Array], points: list[Array]) -> list[Array]:
-        allowed = [
-            self._inside(x.real) or not self._inside(2 * self.centre - x.real) for x in points
-        ]
-        self.refused += allowed.count(False)
-        values = iter(self._workers(fun, list(compress(points, allowed))))
-        return [next(values) if each else np.full(self._rows, np.nan) for each in allowed]
+    #: The option of that name: "jax", or None for differences.
+    derivatives: str | None = None
 
 
 class Function:
-    """`jac` is a callable, the name of a difference scheme, or None."""
+    """A function of the free variables. `jac` is a callable, a difference scheme, or None."""
 
     def __init__(
         self,
@@ -72,67 +54,82 @@ class Function:
         self._values = VectorCall(Call(fun, args, variables), name)
         self._jac = Call(jac, args, variables) if callable(jac) else None
         self._scheme = jac if jac in SCHEMES[1:] else differencing.scheme
+        self._inside: Callable[[Array], bool] | None = None
         self.differenced = self._jac is None
-        self.differences: Differences | None = None
-        self._calls = self.njev = 0
-        self._fence: Fence | None = None
-
-    def keep_probes(self, inside: Callable[[Array], bool], rows: int) -> None:
-        """Difference from points that are `inside`. To be called before the first Jacobian."""
-        self._fence = self._fence or Fence(inside, rows, self._differencing.workers)
+        self.budget = Budget()
+        #: The calls that were not for differences, and the Jacobians.
+        self.evaluations = self.njev = 0
 
     @property
     def nfev(self) -> int:
-        return self._calls + (self.differences.nfev if self.differences else 0)
+        return self.budget.spent
 
     @property
     def coarse(self) -> bool:
         """Whether the values come in less than float64."""
         return self._values.precision > EPS
 
+    @cached_property
+    def derivatives(self) -> Provider:
+        """Not to be asked for before the first values, which show the size and the precision."""
+        if self._jac is not None:
+            return Given(self._given_jacobian, self._variables.free_columns)
+        return self._differences()
+
+    @property
+    def differences(self) -> Any:
+        return (
+            self.derivatives
+            if self.differenced and self._variables.start.size and self._values.size
+            else None
+        )
+
+    def given_jacobian(self, x: Array) -> Matrix:
+        return self.whole_jacobian(x)
+
+    def keep_probes(self, inside: Callable[[Array], bool]) -> None:
+        """Difference from points that are `inside`. To be called before the first Jacobian."""
+        self._inside = inside
+
     def values(self, x: Array) -> Array:
-        self._calls += 1
+        self.budget.spend(1)
+        self.evaluations += 1
         return self._values(x)
 
     def jacobian(self, x: Array, values: Array, typical: Array, accuracy: Accuracy) -> Matrix:
-        if self._jac is not None:
-            return self._variables.free_columns(self.given_jacobian(x))
-        self.njev += accuracy is not Accuracy.KEPT
-        if not (values.size and x.size):
-            return np.empty((values.size, x.size))
-        if self.differences is None:
-            self.differences = self._differences(values.size)
-        if self._fence is not None:
-            self._fence.centre, self._fence.refused = x, 0
+        self.njev += accuracy is not Accuracy.KEPT or not self.differenced
         try:
-            outcome = self.differences.jacobian(x, values, typical, accuracy)
+            return self.derivatives.jacobian(x, values, typical, accuracy)
         except Stopped as stopped:
             raise stopped.args[0] from None
-        if self._fence is not None:
-            self.differences.nfev -= self._fence.refused
-        return outcome
 
-    def given_jacobian(self, x: Array) -> Matrix:
-        """The user's Jacobian, over all the variables."""
-        assert self._jac is not None and self._values.size is not None
-        self.njev += 1
-        shape = self._values.size, self._variables.size
-        return checked_matrix(self._jac(x), shape, f"The Jacobian of {self.name}")
+    def whole_jacobian(self, x: Array) -> Matrix | None:
+        """Over all the variables; None if the columns of fixed ones cannot be had."""
+        whole = self.derivatives.whole_jacobian(x)
+        self.njev += whole is not None
+        return whole
 
     def noise(self, values: Array) -> Array | float:
         """The noise of each value, beyond float64's rounding."""
-        measured = self.differences.noise if self.differences else 0.0
-        precision = self._values.precision
+        measured, precision = self.derivatives.noise, self._values.precision
         return measured if precision == EPS else measured + precision * np.abs(values)
 
-    def _differences(self, rows: int) -> Differences:
+    def _given_jacobian(self, x: Array) -> Matrix:
+        assert self._jac is not None and self._values.size is not None
+        shape = self._values.size, self._variables.size
+        return checked_matrix(self._jac(x), shape, f"The Jacobian of {self.name}")
+
+    def _differences(self) -> Differences:
         variables, how, sparsity = self._variables, self._differencing, self._differencing.sparsity
-        if sparsity is not None:
+        if sparsity is not None and self._values.size and variables.start.size:
             sparsity = sparsity if sp.issparse(sparsity) else np.atleast_2d(sparsity)
-            name = f"The sparsity pattern of {self.name}"
-            sparsity = variables.free_columns(
-                checked_matrix(sparsity, (rows, variables.size), name)
+            shape, name = (
+                (self._values.size, variables.size),
+                f"The sparsity pattern of {self.name}",
             )
+            sparsity = variables.free_columns(checked_matrix(sparsity, shape, name))
+        else:
+            sparsity = None
         return Differences(
             self._values.probe,
             variables.lower,
@@ -141,7 +138,9 @@ class Function:
             relative_step=variables.restrict(how.relative_step, "The relative difference step"),
             absolute_step=variables.restrict(how.absolute_step, "`eps`"),
             sparsity=sparsity,
-            workers=self._fence or how.workers,
+            workers=how.workers,
+            budget=self.budget,
+            inside=self._inside,
             precision=self._values.precision,
             detect=variables.start.size >= DETECT_FROM,
         )
@@ -156,16 +155,12 @@ class LinearFunction:
         self.name, self._variables = name, variables
         matrix = checked_matrix(matrix, (matrix.shape[0], variables.size), f"The matrix of {name}")
         self._matrix = sp.csr_array(matrix) if sp.issparse(matrix) else matrix
-        self._jacobian = variables.free_columns(self._matrix)
+        self.derivatives: Provider = Linear(self._matrix, variables.free_columns(self._matrix))
+        self.jacobian = self.derivatives.jacobian
+        self.whole_jacobian = self.given_jacobian = self.derivatives.whole_jacobian
 
     def values(self, x: Array) -> Array:
         return self._matrix @ self._variables.expand(x)
-
-    def jacobian(self, x: Array, values: Array, typical: Array, accuracy: Accuracy) -> Matrix:
-        return self._jacobian
-
-    def given_jacobian(self, x: Array) -> Matrix:
-        return self._matrix
 
     def noise(self, values: Array) -> float:
         return 0.0
