@@ -109,11 +109,9 @@ class Differences(Provider):
         self.nfev += self._probes.budget.spent - before
         return self._layout.matrix(estimate.slope)
 
-    def adopt(self, x: Array, value: Array, typical: Array, jacobian: Matrix) -> None:
-        """One that was not taken here is a dense forward difference, with the usual steps."""
-        if not (self._last and np.array_equal(self._last[0].x, x)):
-            (stencil, size), central = self._around(x, value, typical), np.zeros(x.size, bool)
-            self._last = stencil, Estimate(jacobian, None, self._usual(size, False), central), size
+    def adopt(self, x: Array, value: Array, jacobian: Matrix, steps: Array) -> None:
+        stencil, size = self._around(x, value, abs(steps) / self._precision**0.5)
+        self._last = stencil, Estimate(jacobian, None, abs(steps), np.zeros(x.size, bool)), size
 
     def errors(self) -> Matrix:
         if self._last is None:

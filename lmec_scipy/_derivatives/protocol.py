@@ -64,8 +64,8 @@ class Provider(Protocol):
         """With the columns of the fixed variables too; None if that would have to move them."""
         return None
 
-    def adopt(self, x: Array, value: Array, typical: Array, jacobian: Matrix) -> None:
-        """Count a Jacobian that was taken elsewhere as the last one."""
+    def adopt(self, x: Array, value: Array, jacobian: Matrix, steps: Array) -> None:
+        """Count dense forward differences that were taken elsewhere as the last Jacobian."""
         return
 
     def errors(self) -> Matrix | None:

@@ -68,17 +68,35 @@ class Call:
 
 
 class VectorCall:
-    """A function's values as a fresh 1-D array of constant size. Workers can unpickle it."""
+    """A `Call` that gives fresh 1-D arrays of constant size. Workers can unpickle it."""
 
-    def __init__(self, call: Call, name: str) -> None:
-        self._call, self._name = call, name
+    def __init__(
+        self, fun: Callable[..., Any], args: tuple[Any, ...], variables: Variables, name: str
+    ) -> None:
+        self._fun, self._args, self._variables, self._errors = fun, args, variables, np.geterr()
+        self._name, self.precision = name, EPS
         self.size: int | None = None
-        self.precision = EPS
 
     def __call__(self, x: Array) -> Array:
-        output = self._call(x)
+        with np.errstate(**self._errors):
+            output = self._fun(self._variables.expand(x), *self._args)
         if type(output) is np.ndarray and output.shape == (self.size,) and output.dtype is x.dtype:
             return output.copy()
+        return self._checked(output, x)
+
+    def table(self, points: Array) -> Array:
+        """A row of values for each row of `points`, which the function may overwrite."""
+        assert self.size is not None
+        fun, args, variables, shape = self._fun, self._args, self._variables, (self.size,)
+        table = np.empty((len(points), self.size), points.dtype)
+        with np.errstate(**self._errors):
+            for i, x in enumerate(points):
+                output = fun(x if variables.free is None else variables.expand(x), *args)
+                usual = type(output) is np.ndarray and output.shape == shape
+                table[i] = output if usual and output.dtype is x.dtype else self._checked(output, x)
+        return table
+
+    def _checked(self, output: Any, x: Array) -> Array:
         if self.size == 1 and isinstance(output, float) and x.dtype.char == "d":
             return np.array([output])
         if self.size is None:
@@ -101,6 +119,10 @@ class VectorCall:
         if isinstance(output, float) and abs(output) < np.inf:
             self.size = 1
             return np.array([output])
+        usual = type(output) is np.ndarray and output.ndim == 1 and output.dtype.char == "d"
+        if usual and output.size > 1:
+            self.size = output.size
+            return output.copy()
         if _is_value_and_derivative(output):
             raise ValueError(
                 f"{self._name} returned a pair of unlike shapes. It must return its values alone, "

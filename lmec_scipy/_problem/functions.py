@@ -51,11 +51,20 @@ class Function:
         if not (callable(jac) or jac is None or (isinstance(jac, str) and jac in SCHEMES)):
             raise ValueError(f"The `jac` of {name} must be a callable, None or one of {SCHEMES}.")
         self.name, self._variables, self._differencing = name, variables, differencing
-        self._values = VectorCall(Call(fun, args, variables), name)
+        self._values = VectorCall(fun, args, variables, name)
         self._jac = Call(jac, args, variables) if callable(jac) else None
         self._scheme = jac if jac in SCHEMES[1:] else differencing.scheme
         self._inside: Callable[[Array], bool] | None = None
         self.differenced = self._jac is None
+        #: Whether the Jacobian is exact, or starts as forward differences with no option set.
+        self.plain = self._jac is not None or (
+            self._scheme in (None, "2-point")
+            and differencing.relative_step
+            is differencing.absolute_step
+            is differencing.sparsity
+            is None
+            and differencing.workers is map
+        )
         self.budget = Budget()
         #: The calls that were not for differences, and the Jacobians.
         self.evaluations = self.njev = 0
@@ -95,6 +104,12 @@ class Function:
         self.budget.spend(1)
         self.evaluations += 1
         return self._values(x)
+
+    def probes(self, points: Array) -> Array:
+        """The values for one Jacobian by differences: a row for each row of `points`."""
+        self.budget.spend(len(points))
+        self.njev += 1
+        return self._values.table(points)
 
     def jacobian(self, x: Array, values: Array, typical: Array, accuracy: Accuracy) -> Matrix:
         self.njev += accuracy is not Accuracy.KEPT or not self.differenced
@@ -149,7 +164,7 @@ class Function:
 class LinearFunction:
     """A x, with the interface of a `Function`."""
 
-    differenced, coarse, differences = False, False, None
+    differenced, coarse, plain, differences = False, False, True, None
 
     def __init__(self, name: str, matrix: Any, variables: Variables) -> None:
         self.name, self._variables = name, variables

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -34,9 +35,15 @@ class Known(NamedTuple):
     """What the functions have already returned at x: the objective, then each constraint."""
 
     x: Array
-    outputs: list[Array]
-    jacobians: list[Matrix] | None = None
-    accuracy: Accuracy = Accuracy.FORWARD
+    #: Either list may stop short, and a Jacobian that was not taken may be None.
+    values: Sequence[Array] = ()
+    jacobians: Sequence[Matrix | None] = ()
+    #: The steps of the Jacobians that are forward differences.
+    steps: Array | None = None
+
+
+class UndefinedStart(ValueError):
+    """A function or its Jacobian is not finite at the start."""
 
 
 class UserProblem:
@@ -64,9 +71,10 @@ class UserProblem:
         self._gradient_differences: SparseDifferences | None = None
         if linear_solver == "dense":
             check_dense_size(self.lower.size)
-        x = variables.start if known is None else known.x
+        known = known or Known(variables.start)
+        x = known.x
         try:
-            self.start = self._begin(x, known)
+            self.start = self._begin(known)
         except (_NotFinite, ArithmeticError) as error:
             # Logarithms and roots often end exactly on a bound.
             nudge = NUDGE * np.minimum(first_sizes(x), self.upper - self.lower)
@@ -74,47 +82,44 @@ class UserProblem:
             try:
                 if np.array_equal(inside, x):
                     raise
-                self.start = self._begin(inside, None)
+                self.start = self._begin(Known(inside))
             except _NotFinite:
-                raise ValueError(
+                raise UndefinedStart(
                     f"{error} is not finite at `x0`. Start where every function is defined."
                 ) from None
 
-    def _begin(self, x: Array, known: Known | None) -> Point:
-        values, typical = self._first_values(x, known), first_sizes(x)
-        if known is None or known.jacobians is None:
-            jacobians, accuracy = (
-                self._jacobians(values, typical, Accuracy.FORWARD),
-                Accuracy.FORWARD,
-            )
-        else:
-            jacobians, accuracy = known.jacobians, known.accuracy
-            for function, output, matrix in zip(
-                self.functions, known.outputs, jacobians, strict=True
-            ):
-                function.derivatives.adopt(x, output, typical, matrix)
+    def _begin(self, known: Known) -> Point:
+        x, values = known.x, self._first_values(known)
+        self._defined_at = x
+        self._last_x = None if known.jacobians else x
+        jacobians = []
+        for function, output, matrix in zip_longest(
+            self.functions, self._outputs(values), known.jacobians
+        ):
+            if matrix is None:
+                matrix = function.jacobian(x, output, first_sizes(x), Accuracy.FORWARD)
+            elif known.steps is not None:
+                function.derivatives.adopt(x, output, matrix, known.steps)
+            jacobians.append(self.products.watch(matrix))
         self._describe_derivatives()
         if self.backend == "auto":
             hessians = [self._hessians.raw(x)] if self.hessian_given else []
             self.backend = choose_backend(jacobians, hessians, values.rows.size)
         self._formats = Format(self.backend, x.size), Format(self.backend, x.size)
-        self._last_x, self._defined_at = x if known is None else None, x
-        point = self._point(values, jacobians, accuracy)
+        point = self._point(values, jacobians, Accuracy.FORWARD)
         if point is None:
             for function, jacobian in zip(self.functions, jacobians, strict=True):
                 _require_finite(jacobian, f"The Jacobian of {function.name}")
             raise _NotFinite("A product with a Jacobian")
         return point
 
-    def _first_values(self, x: Array, known: Known | None) -> Values:
-        function, output = self.objective.function, None
-        if known is not None:
-            output, *blocks = known.outputs
-        else:
-            # As in SLSQP, the objective comes first, unless a row must say that it may be called.
-            if not any(not c.checked and np.any(c.keep_feasible) for c in self.constraints):
-                output = function.values(x)
-            blocks = [constraint.function.values(x) for constraint in self.constraints]
+    def _first_values(self, known: Known) -> Values:
+        function, x = self.objective.function, known.x
+        output, blocks = known.values[0] if known.values else None, list(known.values[1:])
+        # As in SLSQP, the objective comes first, unless a row must say that it may be called.
+        wary = any(not each.checked and np.any(each.keep_feasible) for each in self.constraints)
+        output = function.values(x) if output is None and not wary else output
+        blocks += [each.function.values(x) for each in self.constraints[len(blocks) :]]
         self._describe_limits(Rows(self.constraints, blocks))
         for constraint, block in zip(self.constraints, blocks, strict=True):
             _require_finite(block, f"The value of {constraint.function.name}")
@@ -136,7 +141,7 @@ class UserProblem:
         values = self._values(x, output, rows, violation)
         if values.cost == np.inf:
             _require_finite(output, "The value of `fun`")
-            raise ValueError(
+            raise UndefinedStart(
                 f"The residuals at `x0` reach {largest(output):.0e}, so the sum of their squares "
                 "overflows. Start nearer the solution, or use larger units."
             )
