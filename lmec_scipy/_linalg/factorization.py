@@ -20,6 +20,9 @@ try:
     import qdldl
 except ImportError:
     qdldl = None
+# Before 0.1.7.post0 it does not show its pivots, and so gives no inertia.
+if not hasattr(getattr(qdldl, "Solver", None), "factors"):
+    qdldl = None
 
 #: A row with more than this many times √size entries is ordered last, as a border.
 BORDER_DENSITY = 10.0

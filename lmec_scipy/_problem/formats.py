@@ -16,7 +16,7 @@ from .._linalg.matrices import GROUP_SIZE, Array, Matrix, to_dense
 ALWAYS_DENSE = 250
 #: ...and up to which it does for what came as arrays, where a full secant matrix pays.
 ARRAYS_DENSE = 600
-#: Beyond those it wins if the matrices hold this share of the entries of the whole system.
+#: Beyond those it wins if this share of the entries that it would store are not zero.
 DENSE_SHARE = 0.05
 FEW_ROWS, FEW_VARIABLES = 20, 30
 #: Entries of a Jacobian that the dense path may allocate: 800 MB.
@@ -24,20 +24,25 @@ MAX_ENTRIES = MAX_SIZE**2
 
 
 def choose_backend(jacobians: list[Matrix], hessians: list[Matrix], rows: int) -> str:
-    size = jacobians[0].shape[1] + rows
+    """By the cost of a dense step: size³ to factorise, and p n² to form J_FᵀJ_F of p residuals."""
     if any(isinstance(matrix, LinearOperator) for matrix in jacobians):
         return "matrix-free"
+    residuals, n = jacobians[0].shape
+    size = n + rows
     matrices = jacobians + [h for h in hessians if not isinstance(h, LinearOperator)]
-    if size <= (ALWAYS_DENSE if any(map(sp.issparse, matrices)) else ARRAYS_DENSE):
+    if not any(map(sp.issparse, matrices)):
+        if size <= ARRAYS_DENSE:
+            return "dense"
+    elif max(size**3, residuals * n**2) <= ALWAYS_DENSE**3:
         return "dense"
-    if size - rows <= FEW_VARIABLES and size * (size - rows) <= MAX_ENTRIES:
+    if n <= FEW_VARIABLES and size * n <= MAX_ENTRIES:
         return "dense"  # However many rows there are, few of them hold.
     if len(matrices) < len(jacobians) + len(hessians) and rows <= FEW_ROWS:
-        return (
-            "matrix-free"  # The Hessian comes as products, and there is little else to factorise.
-        )
+        # The Hessian comes as products, and there is little else to factorise.
+        return "matrix-free"
     entries = sum(m.nnz if sp.issparse(m) else np.count_nonzero(m) for m in matrices)
-    return "dense" if size <= MAX_SIZE and entries >= DENSE_SHARE * size**2 else "sparse"
+    full = entries >= DENSE_SHARE * max(size**2, residuals * n)
+    return "dense" if full and size <= MAX_SIZE else "sparse"
 
 
 def check_dense_size(size: int) -> None:
@@ -106,7 +111,7 @@ def _sparse(block: Matrix) -> sp.csr_array:
         return sp.csr_array(block)
     n = block.shape[1]
     columns = [sp.csr_array((block @ np.eye(1, n, j)[0])[None]) for j in range(n)]
-    return sp.vstack(columns).T
+    return sp.vstack(columns).T if n else sp.csr_array(block.shape)
 
 
 class SteadyPattern:
