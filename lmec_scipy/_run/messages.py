@@ -7,7 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from .._solver.failure import Conflict
-from .._solver.loop import PUBLISHED
+from .._solver.state import PUBLISHED
 from .._solver.status import Status
 from .._solver.verdict import Finding
 from .driver import Outcome

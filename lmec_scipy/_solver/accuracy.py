@@ -8,9 +8,9 @@ from __future__ import annotations
 
 from .._derivatives.differences import Accuracy
 from .._linalg.matrices import EPS, Array, largest
+from .evidence import DEFAULT_TOLERANCE, ERRORS, Tolerances
 from .model import Model, Step
 from .standard_form import Values
-from .verdict import DEFAULT_TOLERANCE, ERRORS, Tolerances
 
 #: Steps that shrink by less than this factor add digits slowly. A solution is followed for this
 #: many, or for few if each costs a set of differences.

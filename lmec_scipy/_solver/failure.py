@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.matrices import Array, Norms, largest
+from .evidence import DEFAULT_TOLERANCE, feasible
 from .model import Model
+from .standard_form import Point
 from .steps.subproblems import ACCURATE, normal_step
-from .verdict import DEFAULT_TOLERANCE, feasible
 
 #: A violation whose relative slope is below this cannot be cut from here.
 FLAT = 1e-3
@@ -88,14 +89,12 @@ def local_conflict(model: Model) -> Conflict:
     )
 
 
-def is_unbounded(
-    model: Model, x0: Array, first_cost: float, first_size: float, ctol: float
-) -> bool:
+def is_unbounded(model: Model, first: Point, first_size: float, ctol: float) -> bool:
     """Whether a feasible point lies endlessly far below the start. A sum of squares never does."""
     point = model.point
-    if point.residuals is not None or not point.cost < min(first_cost - first_size, 0.0):
+    if point.residuals is not None or not point.cost < min(first.cost - first_size, 0.0):
         return False
-    far = largest(point.x) > ENDLESS * max(largest(x0), 1.0)
-    return (far or point.cost < first_cost - ENDLESS * max(first_size, 1.0)) and feasible(
+    far = largest(point.x) > ENDLESS * max(largest(first.x), 1.0)
+    return (far or point.cost < first.cost - ENDLESS * max(first_size, 1.0)) and feasible(
         model, point, ctol
     )

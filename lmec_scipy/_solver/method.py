@@ -22,12 +22,13 @@ from .curvature.secants import (
 )
 from .curvature.whole import Curvature, NoCurvature, WholeCurvature
 from .damping import AdaptiveDamping, PaperDamping
+from .evidence import Past, Tolerances
 from .model import Model, Step
 from .scaling import AutomaticScaling, UnitScaling
 from .standard_form import Point, Problem
 from .steps.default import DefaultSteps
 from .steps.paper import PaperSteps
-from .verdict import Tolerances, Trouble, Verdict, judge, judge_as_published
+from .verdict import Verdict, judge, judge_as_published
 
 #: Up to this many variables, a full secant matrix costs a sparse factorisation little.
 FULL_SECANT = 300
@@ -40,7 +41,7 @@ class Method:
     steps: PaperSteps | DefaultSteps
     damping: PaperDamping | AdaptiveDamping
     tolerances: Tolerances
-    judge: Callable[[Model, Step, Tolerances, Point | None, Trouble], Verdict]
+    judge: Callable[[Model, Step, Tolerances, Past, bool], Verdict]
     #: These two have a memory, which a restart clears by making them anew.
     acceptance: Callable[[], Acceptance]
     curvature: Callable[[], Curvature]

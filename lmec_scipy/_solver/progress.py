@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._linalg.matrices import ROUNDINGS, Array, largest, norm
+from .evidence import DEFAULT_TOLERANCE
 from .failure import violation_is_flat
 from .model import Damping, Model, Step
 from .standard_form import Point
-from .verdict import DEFAULT_TOLERANCE
 
 #: Iterations without progress that make a stall, as in IPOPT; and when the cost could not even show
 #: what the step predicts.
@@ -81,14 +82,19 @@ class Progress:
         return self._idle >= (self._patience_in_noise if in_noise else PATIENCE)
 
 
-class Best:
-    """The feasible iterate of least cost, or while there is none, the least infeasible."""
+class Log:
+    """The last iterate, and the best: the cheapest feasible one, or else the least infeasible."""
 
-    def __init__(self, first: Iterate, tolerance: float) -> None:
-        self.iterate, self._tolerance, self._feasible = first, max(tolerance, ROUNDINGS), False
+    def __init__(self, first: Iterate, ctol: float, observe: Callable[[Iterate], bool]) -> None:
+        self.last = self.best = first
+        self._tolerance, self._observe, self._feasible = max(ctol, ROUNDINGS), observe, False
 
-    def offer(self, iterate: Iterate, model: Model) -> None:
-        holder, point = self.iterate.point, iterate.point
+    def record(self, iterate: Iterate, model: Model) -> bool:
+        """True if the iterate is new, and the observer asks to stop at it."""
+        new, self.last = self.last.number < iterate.number, iterate
+        if not new:
+            return False
+        holder, point = self.best.point, iterate.point
         violation = point.violation / model.scale.rows
         feasible = largest(violation) <= self._tolerance
         if point is holder:
@@ -98,4 +104,5 @@ class Best:
         else:
             better = not self._feasible and norm(violation) <= model.size_of(holder.violation)
         if better:
-            self.iterate, self._feasible = iterate, feasible
+            self.best, self._feasible = iterate, feasible
+        return self._observe(iterate)

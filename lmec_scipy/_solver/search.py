@@ -14,10 +14,10 @@ import numpy as np
 from .._derivatives.differences import Accuracy
 from .._linalg.matrices import ROUNDINGS, Array, Norms, largest
 from .acceptance import RHO_1
+from .evidence import DEFAULT_TOLERANCE, Evidence
 from .model import LEAST_DELTA, Model, Step
 from .standard_form import Values
 from .steps.safeguard import knows_inertia
-from .verdict import DEFAULT_TOLERANCE, Verdict
 
 #: Up to this many variables each is tried; beyond it, a few random directions.
 SMALL, RANDOM_DIRECTIONS = 100, 3
@@ -37,19 +37,20 @@ class Search:
     """`lowest` is the best point seen, and stays None until one is lower by `worthwhile`."""
 
     def __init__(
-        self, model: Model, step: Step, verdict: Verdict, may_evaluate: Callable[[], bool]
+        self, model: Model, evidence: Evidence, in_doubt: bool, may_evaluate: Callable[[], bool]
     ) -> None:
-        self._may_evaluate = may_evaluate
+        self._may_evaluate, step = may_evaluate, evidence.step
+        worthwhile = evidence.acceptable if in_doubt else evidence.worthwhile
         self._model, self._multipliers = model, model.in_user_units(step.multipliers)
         point, n = model.point, model.n
         cost_noise, row_noise = model.problem.noise(point)
         noise = cost_noise + np.sum(np.abs(self._multipliers) * row_noise)
         self._noise = noise + ROUNDINGS * abs(point.cost)
-        self._worthwhile = noise + verdict.worthwhile
-        self._loud = self._noise > max(LOUD * abs(point.cost), verdict.worthwhile)
+        self._worthwhile = noise + worthwhile
+        self._loud = self._noise > max(LOUD * abs(point.cost), worthwhile)
         self._base: Values = point
         # A variable far from zero, such as a time stamp, may matter over a sliver of its size.
-        self.sizes = np.fmin(model.typical, np.maximum(RUNG * verdict.lengths, 1.0))
+        self.sizes = np.fmin(model.typical, np.maximum(RUNG * evidence.lengths, 1.0))
         self.lowest: Values | None = None
         # A limit holds only if its multiplier would make it cost something to leave.
         multipliers = np.abs(np.concatenate([step.reduced_gradient, step.multipliers]))
@@ -65,7 +66,7 @@ class Search:
         self._proved_convex = n > SMALL and exact and undamped and firm
         self._units = self.sizes / model.scale.variables
         self._factored = False
-        self._sloped = not verdict.nearly_stationary or model.problem.differenced
+        self._sloped = (in_doubt and not evidence.nearly_stationary) or model.problem.differenced
         #: Whether every variable is tried. A few directions alone cannot overrule a slope.
         self.thorough = n <= SMALL
         #: Whether a budget or loud noise kept it from seeing, and whether a line's values made a V.

@@ -5,26 +5,25 @@ import pytest
 from linearised import model_of, point_at, pose, step_of
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from lmec_scipy._solver.verdict import (
+from lmec_scipy._solver.evidence import (
     ACCEPTABLE,
-    Finding,
+    Past,
     Tolerances,
     Trouble,
     _secant_curvature,
     feasible,
-    judge,
 )
+from lmec_scipy._solver.verdict import Finding, judge
 
 # The residuals at the solution (1, 1) are (1, 1, -1), so the least cost is 3/2.
 DESIGN, DATA = np.array([[1.0, 0], [0, 1], [1, 1]]), np.array([0.0, 0, 3])
-SMOOTH = Trouble()
 
 
-def finding(problem, gamma=1e-10, trouble=SMOOTH, **tolerances):
+def finding(problem, gamma=1e-10, stalled=False, **tolerances):
     model = model_of(problem)
     chosen = Tolerances(**dict.fromkeys(["gtol", "ctol", "xtol", "ftol"], 1e-8) | tolerances)
     with np.errstate(all="ignore"):
-        return judge(model, step_of(model, gamma), chosen, None, trouble).finding
+        return judge(model, step_of(model, gamma), chosen, Past(), stalled).finding
 
 
 def linear_fit(x, design=DESIGN, data=DATA, **more):
@@ -82,9 +81,9 @@ def test_a_bound_holds_only_a_slope_that_points_out_of_it():
 
 
 def test_a_stall_leaves_a_feasible_point_in_doubt_and_an_infeasible_one_unsolved():
-    stalled, apart = Trouble(stalled=True), LinearConstraint([1, -1], 1, 1)
-    assert finding(linear_fit([1.1, 1]), trouble=stalled) is Finding.IN_DOUBT
-    assert finding(linear_fit([1.1, 1], constraints=apart), trouble=stalled) is Finding.NOT_YET
+    apart = LinearConstraint([1, -1], 1, 1)
+    assert finding(linear_fit([1.1, 1]), stalled=True) is Finding.IN_DOUBT
+    assert finding(linear_fit([1.1, 1], constraints=apart), stalled=True) is Finding.STALLED
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,96 @@
+"""Try a step: evaluate it, accept or reject it, and learn from either."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._derivatives.differences import Accuracy
+from .._linalg.matrices import largest, norm
+from .acceptance import RHO_1, Decision
+from .accuracy import SHORTEST_EXACT_SECANT, SHORTEST_SECANT, misled_by_differences
+from .damping import POOR, rescaled
+from .evidence import Past
+from .model import Step
+from .standard_form import Point, Values
+from .state import State, differentiate, linearised, refined
+from .steps.correction import corrected_move
+
+#: Rejections after which the differences are refined, at about the cost of as many calls.
+MANY_REJECTIONS = 30
+#: The gain ratio is 2 where the function is straight beside the model's curvature.
+STALE = 1.9
+
+
+def try_step(state: State, step: Step) -> State:
+    """Move if the step or its second-order correction is accepted."""
+    setting, model, tried = state.setting, state.model, state.tried
+    trial, decision = _evaluated(state, step)
+    doubtful = decision.gain_ratio < POOR and not tried.central and trial.cost < np.inf
+    if doubtful and misled_by_differences(model, step, trial.x - model.point.x):
+        state = state._replace(tried=(tried := tried._replace(central=True)))
+        if not decision.accepted and (better := refined(state, Accuracy.CENTRAL)):
+            return better
+    if not decision.accepted:
+        state = state._replace(tried=(tried := tried._replace(rejections=tried.rejections + 1)))
+    if tried.rejections > MANY_REJECTIONS:
+        if better := refined(state, Accuracy.REFINED, stay_central=False):
+            return better
+        state = state._replace(tried=tried._replace(rejections=0))
+    point = None
+    if decision.accepted:
+        accuracy = Accuracy.CENTRAL
+        if setting.problem.differenced and not tried.central:
+            accuracy = setting.convergence.accuracy_after(model, step, trial)
+        point = differentiate(setting, trial, accuracy)
+    if point is None and (decision.accepted or trial.cost == np.inf):
+        decision = Decision(False, -np.inf)
+        if setting.boundary.avoid(model.point.x, trial.x):
+            return linearised(state, model.point)
+    state = state._replace(damping=setting.method.damping.after(model, step, decision))
+    if point is not None:
+        return _moved(state, step, point, decision.gain_ratio)
+    miss = (1 - decision.gain_ratio) * step.predicted_lagrangian * model.scale.objective
+    trouble = state.past.trouble.after(miss, step.length)
+    return state._replace(past=state.past._replace(trouble=trouble))
+
+
+def _evaluated(state: State, step: Step) -> tuple[Values, Decision]:
+    model, problem, acceptance = state.model, state.setting.problem, state.attempt.acceptance
+    trial = problem.evaluate(model.destination(step.move))
+    decision = acceptance.judge(model, step, trial)
+    # To second order a correction leaves the Lagrangian as it is, unless it knows residuals.
+    violated = not decision.relaxed_violation >= RHO_1 * step.predicted_violation
+    curable = not decision.accepted and (violated or model.point.residual_jacobian is not None)
+    curable = curable and not state.past.trouble.jump and problem.affordable()
+    if curable and (corrected := corrected_move(model, step, trial, violated)) is not None:
+        other = problem.evaluate(model.destination(corrected))
+        if (second := acceptance.judge(model, step, other)).accepted:
+            trial, decision = other, second
+    if state.setting.watch.inspect is not None:
+        state.setting.watch.inspect(model, step, decision)
+    return trial, decision
+
+
+def _moved(state: State, step: Step, point: Point, gain_ratio: float) -> State:
+    setting, attempt, model, damping, anchor, (secant, trouble) = state[:6]
+    scaling, move = setting.method.scaling, point.x - model.point.x
+    attempt.acceptance.advance(model, step)
+    setting.boundary.moved(step, gain_ratio)
+    setting.convergence.moved(length := largest(move / model.typical))
+    multipliers = model.carried_multipliers(step, point)
+    scaling.moved(model.point, point, step.length, step.composite or trouble.rejections > 0)
+    if scaling.scale is not model.scale:
+        sizes = (s.objective * norm(move / s.variables) ** 2 for s in (model.scale, scaling.scale))
+        damping = rescaled(damping, *sizes)
+    # Steps too short to learn from add up, from the last point that taught something.
+    scalar, shortest = point.residual_jacobian is None, SHORTEST_EXACT_SECANT
+    if setting.problem.differenced:
+        shortest = SHORTEST_SECANT[point.accuracy]
+    if length > shortest or largest((point.x - anchor.x) / model.typical) > shortest:
+        attempt.curvature.update(anchor, point, multipliers, scaling.scale.variables)
+        anchor, secant = point, anchor if scalar else None
+    elif scalar and gain_ratio > STALE:
+        attempt = attempt._replace(curvature=setting.method.curvature())
+    past = Past(secant, trouble.nearby(step.length))
+    parts = damping, anchor, past, state.tried, state.iterations + 1, multipliers
+    return linearised(State(setting, attempt, model, *parts), point)
