@@ -7,11 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from .._model.blocks import Misfit
 from .._model.data import Data
-from .._model.misfit import Misfit, MisfitJacobian, translated
-from .._model.parameters import parse_parameters
+from .._model.description import describe
+from .._model.misfit import translated
+from .._model.noise import parse_noise
+from .._model.parameters import UNBOUNDED, parse_parameters
+from .._model.settings import model_settings
+from .._model.solve import solve
 from .._results.model_result import ModelResult, Observed, model_result
-from .._scipy.least_squares import least_squares
+from .._results.outcome import fit_result
 from .errors_in_x.distances import Curve
 from .errors_in_x.orthogonal import fit_distances
 
@@ -24,7 +29,7 @@ def fit(
     sigma: Any = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
-    bounds: Any = (-np.inf, np.inf),
+    bounds: Any = UNBOUNDED,
     method: Any = None,
     jac: Any = None,
     *,
@@ -32,6 +37,10 @@ def fit(
     constraints: Any = (),
     nan_policy: str | None = None,
     names: Any = None,
+    fixed: Any = None,
+    priors: Any = None,
+    loss: Any = "linear",
+    f_scale: float = 1.0,
     **kwargs: Any,
 ) -> ModelResult:
     """Fit a model to data, and return a result with a report, intervals and bands.
@@ -88,24 +97,18 @@ def fit(
     chi-squared is 0.004143 with 3 degrees of freedom, or 0.00138 for each.
     The errors are scaled to this scatter.
     """
-    parameters = parse_parameters(model, "`model`", p0, bounds, names)
+    parameters = parse_parameters(model, "`model`", p0, bounds, names, fixed, priors)
     kwargs.pop("full_output", None)  # The result holds all of it.
-    jac, kwargs = translated(jac, kwargs)
-    kwargs.update(method=method or "trf", constraints=constraints)
-    data = Data(x, y, sigma, check_finite, nan_policy, ("`x`", "`y`"), x_sigma)
+    settings = model_settings(jac, method, kwargs)
+    data = Data(x, y, sigma, check_finite, nan_policy, ("`x`", "`y`"), x_sigma, any_shape=True)
+    noise = parse_noise(loss, f_scale, absolute_sigma, [data])
+    block = Misfit(model, "`model`", data, parameters, jac, kwargs.get("col_deriv", False))
+    observed = Observed.of(block.model, data, noise)
     if data.x_sigma is None:
-        result = least_squares(
-            Misfit(model, "`model`", data),
-            parameters.start,
-            MisfitJacobian(jac, data) if callable(jac) else jac,
-            parameters.bounds,
-            names=parameters.names,
-            **kwargs,
-        )
-    else:
-        variance = np.ones(data.y.size) if data.y_sigma is None else data.y_sigma**2
-        given = jac if callable(jac) else None
-        curve = Curve(model, "`model`", data.x, data.x_sigma, data.y, variance, given)
-        result = fit_distances(curve, parameters, **kwargs)
-    observed = Observed(model, data.x, data.y, data.x_sigma, data.y_sigma, data.time_type)
-    return model_result(result, observed, absolute_sigma)
+        description = describe(parameters, [block], noise, constraints, settings)
+        return fit_result(solve(description), ModelResult, observed=observed)
+    jac, kwargs = translated(jac, kwargs)
+    kwargs.update(method=method or "trf", constraints=constraints, loss=loss, f_scale=f_scale)
+    variance = np.ones(data.y.size) if data.y_sigma is None else data.y_sigma**2
+    curve = Curve(block.model, "`model`", data.x, data.x_sigma, data.y, variance, block.model_jac)
+    return model_result(fit_distances(curve, parameters, **kwargs), observed, absolute_sigma)

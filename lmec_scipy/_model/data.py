@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,28 @@ from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
 from .._linalg.matrices import Array, Matrix, to_dense
 from .._problem.arrays import GAPS, read, with_nans
-from .predictors import in_unit, is_converted, is_table, numbers_in, observations, time_type
+from .predictors import (
+    in_unit,
+    is_converted,
+    is_table,
+    numbers_in,
+    observations,
+    read_predictors,
+    time_type,
+)
 from .problem import scale_rows
+from .quantities import in_unit_of, is_complex, parts_of
 
 #: A covariance matrix may be this far from symmetric, relative to its diagonal.
 ASYMMETRY = 1e-6
 
 
 class Data:
-    """`labels` are what the caller names x and y."""
+    """`labels` are what the caller names x and y.
+
+    `y` holds the observations as one real vector, and `sigma` their deviations or covariance. With
+    `any_shape`, y may be given in any `shape`, and a complex value is two observations.
+    """
 
     def __init__(
         self,
@@ -28,41 +42,79 @@ class Data:
         nan_policy: str | None,
         labels: tuple[str, str] = ("`xdata`", "`ydata`"),
         x_sigma: Any = None,
+        any_shape: bool = False,
     ) -> None:
-        check_policy(nan_policy)
+        if nan_policy is not None:
+            check_policy(nan_policy)
         self.x_label, self.y_label = labels
         if x_sigma is not None and is_table(x):
             raise ValueError("With `x_sigma`, `x` must be an array with a row for each predictor.")
-        if x_sigma is not None and not is_converted(x):
-            x = np.asarray(x)
+        if x_sigma is not None:
+            x_sigma = in_unit_of(x, x_sigma, "`x_sigma`")
+            x = x if is_converted(x) else np.asarray(x)
+        if sigma is not None:
+            sigma = in_unit_of(y, sigma, "`sigma`")
         self.time_type = time_type(x)
         self.x: Any
-        self.x, x_marked = read(x, self.x_label) if is_converted(x) else (x, False)
-        y, y_marked = read(y, self.y_label)
-        self.y = np.atleast_1d(y)
-        if self.y.ndim > 1 or not self.y.size:
-            raise ValueError(f"{self.y_label} must be 1-D and not empty; its shape is {y.shape}.")
-        self._sigma = None if sigma is None else _shaped(with_nans(sigma, "`sigma`"), self.y.size)
+        self.x, x_marked = read_predictors(x, self.x_label, any_shape)
+        self.is_complex = any_shape and is_complex(y)
+        y, y_marked = read(parts_of(y) if self.is_complex else y, self.y_label)
+        if (y.ndim > 1 and not any_shape) or not y.size:
+            wanted = "not be empty" if any_shape else "be 1-D and not empty"
+            raise ValueError(f"{self.y_label} must {wanted}; its shape is {y.shape}.")
+        #: What the model must return; and the entries of that, as a real vector, that are fitted.
+        self.shape: tuple[int, ...] = (y.shape[:-1] if self.is_complex else y.shape) or (1,)
+        self.kept: Array | None = None
+        self.y = y.ravel()
+        self.sigma = None if sigma is None else self._shaped_sigma(sigma)
         self.x_sigma = None if x_sigma is None else self._shaped_x_sigma(x_sigma)
 
         entries = numbers_in(self.x)
         #: Whether x has NaNs that are left for the model to skip, or to trip over.
         self.unchecked_gaps = False
-        if check_finite or (check_finite is None and nan_policy is None):
-            # A table may have columns that the model never reads.
-            self._require_finite(None if is_table(self.x) else entries, self.y)
-        if nan_policy is not None:
-            self._omit(entries, nan_policy)
+        if nan_policy is None and (check_finite or check_finite is None) and not is_table(self.x):
+            self._require_finite(entries, self.y)
         else:
-            self._require_finite(entries if x_marked else None, self.y if y_marked else None)
-            self.unchecked_gaps = entries is not None and bool(np.isnan(entries).any())
-        self._root = None if self._sigma is None else _root(self._sigma)
+            if check_finite or (check_finite is None and nan_policy is None):
+                # A table may have columns that the model never reads.
+                self._require_finite(None if is_table(self.x) else entries, self.y)
+            if nan_policy is not None:
+                self._omit(entries, nan_policy)
+            else:
+                self._require_finite(entries if x_marked else None, self.y if y_marked else None)
+                self.unchecked_gaps = entries is not None and bool(np.isnan(entries).any())
+        self._root = None if self.sigma is None else _root(self.sigma)
         if self.x_sigma is not None:
             require_usable(self.x, self.x_sigma, self.x_label, "`x_sigma`")
 
     @property
+    def is_vector(self) -> bool:
+        """Whether `y` is just as the model returns it."""
+        return len(self.shape) == 1 and not self.is_complex
+
+    @property
+    def blank(self) -> Array:
+        """For each observation, whether its sigma is infinite."""
+        sigma = self.y_sigma
+        return np.zeros(self.y.size, bool) if sigma is None else sigma == np.inf
+
+    def flat(self, values: Array) -> Array:
+        """An array of `shape`, or a Jacobian with one more axis, with a row for each of `y`."""
+        more = values.shape[len(self.shape) :]
+        if self.is_complex:
+            values = np.stack([values.real, values.imag], len(self.shape))
+        values = values.reshape(-1, *more)
+        return values if self.kept is None else values[self.kept]
+
+    def shaped(self, values: Array) -> Array:
+        """The reverse of `flat` for a vector such as `y`, with NaN for what was left out."""
+        whole = np.full(prod(self.shape) * (1 + self.is_complex), np.nan)
+        whole[slice(None) if self.kept is None else self.kept] = values
+        return (whole.view(complex) if self.is_complex else whole).reshape(self.shape)
+
+    @property
     def y_sigma(self) -> Array | None:
-        sigma = self._sigma
+        sigma = self.sigma
         return None if sigma is None else abs(sigma) if sigma.ndim == 1 else sigma.diagonal() ** 0.5
 
     def weighted(self, values: Matrix) -> Matrix:
@@ -81,13 +133,31 @@ class Data:
             return solve_triangular(root, to_dense(values), lower=True, check_finite=False)
         return values / root if values.ndim == 1 else scale_rows(values, 1 / root)
 
+    def _shaped_sigma(self, given: Any) -> Array:
+        if self.is_vector:
+            return _shaped(with_nans(given, "`sigma`"), self.y.size)
+        apart = self.is_complex and is_complex(given)
+        sigma = with_nans(parts_of(given) if apart else given, "`sigma`")
+        if not apart and sigma.shape == (self.y.size,) * 2:
+            return sigma
+        whole = (*self.shape, 1 + self.is_complex)
+        try:
+            return np.broadcast_to(sigma if apart else sigma[..., None], whole).ravel()
+        except ValueError:
+            raise ValueError(
+                f"`sigma` has shape {np.shape(given)}; it must broadcast to {self.shape}, as "
+                f"{self.y_label} has, or be a covariance matrix of shape {(self.y.size,) * 2}."
+            ) from None
+
     def _shaped_x_sigma(self, given: Any) -> Array:
+        if not self.is_vector:
+            raise ValueError("With `x_sigma`, `y` must be real and 1-D.")
         if self.x.ndim > 2 or self.x.shape[-1:] != self.y.shape:
             raise ValueError(
                 f"With `x_sigma`, `x` must have shape (m,) or (k, m) for the m = {self.y.size} "
                 f"observations, not {self.x.shape}."
             )
-        if self._sigma is not None and self._sigma.ndim == 2:
+        if self.sigma is not None and self.sigma.ndim == 2:
             raise ValueError("With `x_sigma`, `sigma` must be standard deviations, not a matrix.")
         return coordinate_sigma(in_unit(given, self.time_type, "`x_sigma`"), self.x, "`x_sigma`")
 
@@ -100,7 +170,7 @@ class Data:
                 )
 
     def _omit(self, entries: Array | None, nan_policy: str) -> None:
-        sigma, missing = self._sigma, np.isnan(self.y)
+        sigma, missing = self.sigma, np.isnan(self.y)
         if sigma is not None:
             missing |= np.isnan(sigma if sigma.ndim == 1 else sigma.diagonal())
         if self.x_sigma is not None:
@@ -112,18 +182,27 @@ class Data:
             raise ValueError(
                 f"The input contains nan or other {GAPS}; `nan_policy='omit'` drops them."
             )
-        if entries is None:
+        if entries is None and self.is_vector:
             raise ValueError(f"`nan_policy='omit'` needs {self.x_label} as an array or a table.")
-        if gaps.shape[-1:] != missing.shape:
+        if gaps.shape[-len(self.shape) :] == self.shape:
+            gaps = gaps.reshape(-1, prod(self.shape)).any(axis=0)
+            missing |= gaps.repeat(1 + self.is_complex)
+        elif self.is_vector or gaps.any():
             raise ValueError(
                 f"With `nan_policy`, the last axis of {self.x_label} must run over the "
                 f"{missing.size} observations; its shape is {gaps.shape}."
             )
-        kept = np.flatnonzero(~(missing | gaps.reshape(-1, missing.size).any(axis=0)))
+        if self.is_complex:
+            missing = missing.reshape(-1, 2).any(axis=1).repeat(2)
+        kept = np.flatnonzero(~missing)
         if not kept.size:
             raise ValueError(f"Every observation has {GAPS}.")
-        self.x, self.y = observations(self.x, kept), self.y[kept]
-        self._sigma = None if sigma is None else sigma[np.ix_(*[kept] * sigma.ndim)]
+        if self.is_vector:
+            self.x, self.shape = observations(self.x, kept), kept.shape
+        else:  # An image cannot lose a pixel, so the model is computed in full.
+            self.kept = kept
+        self.y = self.y[kept]
+        self.sigma = None if sigma is None else sigma[np.ix_(*[kept] * sigma.ndim)]
         self.x_sigma = None if self.x_sigma is None else self.x_sigma[:, kept]
 
 

@@ -1,4 +1,4 @@
-"""Robust losses, as a change of the residuals.
+"""Robust losses and the deviance of counts, each as a change of the residuals.
 
 With z = (r / s)², the robust cost ½ s² Σ ρ(z) is the plain sum of squares of
 
@@ -19,6 +19,8 @@ from .._problem.arrays import plain, real_array
 
 #: Below this z, ρ(z) comes from its derivatives: formulas such as √(1 + z) - 1 cancel there.
 SERIES_BELOW = 1e-5
+#: A smaller mean counts as this one in the Fisher information, which is infinite at zero.
+LEAST_MEAN = EPS**0.5
 
 
 def _soft_l1(z: Array) -> tuple[Array, Array, Array]:
@@ -50,13 +52,19 @@ class Softened:
     #: t, and dt/dr.
     residuals: Array
     slope: Array
-    #: The cost's first derivative in r.
+    #: The cost's first and second derivatives in r; for counts, the second's expected value.
     influence: Array
-    #: The root of its second, kept positive: SciPy scales the rows of ``jac`` by this.
-    weight: Array
+    curvature: Array
+
+    @property
+    def weight(self) -> Array:
+        """The root of the curvature, kept positive: SciPy scales the rows of ``jac`` by this."""
+        return np.sqrt(np.maximum(self.curvature, EPS))
 
 
 class Loss:
+    """A named one takes residuals of any shape, and the user's own takes a vector."""
+
     def __init__(self, rho: Callable[[Array], Any], scale: float) -> None:
         self._rho, self._scale = rho, scale
         #: ρ(0). It moves no minimum, so it is left out until the cost is reported.
@@ -68,12 +76,12 @@ class Loss:
         return 0.0 if self._floor is None else 0.5 * self._scale**2 * float(self._floor.sum())
 
     def __call__(self, residuals: Array) -> Softened:
-        if self._floor is None:
+        if self._floor is None and self._rho not in NAMED.values():
             self._floor = np.nan_to_num(self._evaluate(np.zeros(residuals.size))[0])
         with np.errstate(all="ignore"):
             z = (residuals / self._scale) ** 2
             rho, first, second = self._evaluate(z)
-            rho = rho - self._floor
+            rho = rho if self._floor is None else rho - self._floor
             series = first - 0.5 * z * second
             # A loss with a sharper bend, such as a power of z, is taken at its word.
             smooth = (z < SERIES_BELOW) & (np.abs(z * second) <= 10 * SERIES_BELOW * first)
@@ -82,10 +90,11 @@ class Loss:
                 raise ValueError("`loss` must be smallest at zero: rho(z) >= rho(0) for every z.")
             root = np.sqrt(ratio)
             slope = np.where(root > 0, first / root, 0.0)
-            weight = np.sqrt(np.maximum(first + 2 * second * z, EPS))
-            return Softened(residuals * root, slope, first * residuals, weight)
+            return Softened(residuals * root, slope, first * residuals, first + 2 * second * z)
 
-    def _evaluate(self, z: Array) -> Array:
+    def _evaluate(self, z: Array) -> Any:
+        if self._rho in NAMED.values():
+            return self._rho(z)
         with np.errstate(all="ignore"):
             values = real_array(self._rho(z.copy()), "The value of `loss`")
         if values.shape != (3, z.size):
@@ -96,10 +105,58 @@ class Loss:
         return values
 
 
-def parse_loss(loss: Any, f_scale: Any) -> Loss | None:
-    """None stands for plain least squares."""
+@dataclass(frozen=True)
+class Deviance:
+    """For counts y of any shape, with means μ = y + r. A mean below zero gives NaN.
+
+    Half the deviance is Σ μ - y + y log(y / μ), and t is the signed root of twice each term. In an
+    empty bin √(2μ) would have an infinite slope at zero, so t is √(2μ + 1) there.
+    """
+
+    counts: Array
+
+    @property
+    def offset(self) -> float:
+        """Half the deviance, less ½‖t‖²."""
+        return -0.5 * np.count_nonzero(self.counts == 0)
+
+    def __call__(self, residuals: Array) -> Softened:
+        counts, empty = self.counts, self.counts == 0
+        with np.errstate(all="ignore"):
+            mean = counts + residuals
+            mean = np.where(mean < 0, np.nan, mean)
+            u = residuals / counts
+            series = 1 - u * (2 / 3 - u / 2)
+            root = np.sqrt(np.where(abs(u) < SERIES_BELOW, series, 2 * (u - np.log1p(u)) / u**2))
+            softened = np.where(empty, np.sqrt(2 * mean + 1), u * root * np.sqrt(counts))
+            slope = np.where(empty, 1 / softened, np.sqrt(counts) / (mean * root))
+            influence = np.where(empty, 1.0, residuals / mean)
+            return Softened(softened, slope, influence, 1 / np.maximum(mean, LEAST_MEAN))
+
+
+@dataclass(frozen=True)
+class SparingPriors:
+    """A loss for all residuals but the last `priors`, which stay as they are."""
+
+    loss: Loss | Deviance
+    priors: int
+
+    @property
+    def offset(self) -> float:
+        return self.loss.offset
+
+    def __call__(self, residuals: Array) -> Softened:
+        data, rest = self.loss(residuals[: -self.priors]), residuals[-self.priors :]
+        parts = data.residuals, data.slope, data.influence, data.curvature
+        plain_parts = rest, np.ones(self.priors), rest, np.ones(self.priors)
+        return Softened(*map(np.append, parts, plain_parts))
+
+
+def parse_loss(loss: Any, f_scale: Any, others: tuple[str, ...] = ()) -> Loss | None:
+    """None stands for plain least squares. `others` are the names that the caller knows too."""
     if not (callable(loss) or (isinstance(loss, str) and loss in ("linear", *NAMED))):
-        raise ValueError(f"`loss` must be a callable or one of {('linear', *NAMED)}, not {loss!r}.")
+        known = "linear", *NAMED, *others
+        raise ValueError(f"`loss` must be a callable or one of {known}, not {loss!r}.")
     if loss == "linear":
         return None
     scale = plain(np.asarray(f_scale).reshape(())) if np.size(f_scale) == 1 else None

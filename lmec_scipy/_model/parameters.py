@@ -1,10 +1,9 @@
-"""A model's parameters: their names, start and bounds, given by place or by name."""
+"""A fit's parameters: names, start, bounds, fixed values and priors, given by place or by name."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -13,79 +12,249 @@ from scipy.optimize import Bounds
 
 from .._linalg.matrices import Array
 from .._problem.arrays import real_array
-from .._problem.calls import signature_of
 from .._problem.variables import bounds_around, parse_bounds
+from .names import REQUIRED, WithFlags, arguments_of, check_known, parse_names
+
+#: SciPy's default for `bounds`. Where a signature has this very object, nothing needs checking.
+UNBOUNDED = (-np.inf, np.inf)
+
+
+@dataclass(frozen=True)
+class Priors:
+    """Each adds the residual (p[index] - mean) / sigma, after those of the data."""
+
+    indices: Array
+    means: Array
+    sigmas: Array
+
+    def __call__(self, parameters: Array) -> Array:
+        return (parameters[..., self.indices] - self.means) / self.sigmas
 
 
 @dataclass(frozen=True)
 class Parameters:
-    names: tuple[str, ...]
+    """A fixed parameter has equal bounds. `start` is within the bounds."""
+
+    #: None stands for ``x[0]`` and so on.
+    names: tuple[str, ...] | None
     start: Array
-    bounds: Bounds
+    lower: Array
+    upper: Array
+    priors: Priors | None = None
+    #: The arguments among the model's that are no parameters: see `WithFlags`.
+    flags: tuple[tuple[int, Any], ...] = ()
+
+    @property
+    def bounds(self) -> Bounds:
+        return Bounds(self.lower, self.upper)
+
+    def calling(self, model: Callable[..., Any]) -> Callable[..., Any]:
+        """`model`, or its Jacobian, as a function that takes these parameters and no flags."""
+        return WithFlags(model, self.flags) if self.flags else model
 
 
 def parse_parameters(
-    model: Callable[..., Any], label: str, p0: Any, bounds: Any, names: Any = None
+    model: Callable[..., Any],
+    label: str,
+    p0: Any,
+    bounds: Any,
+    names: Any = None,
+    fixed: Any = None,
+    priors: Any = None,
+    *,
+    leading: int = 1,
+    flags: bool = True,
 ) -> Parameters:
-    """`label` is what the caller names the model. `names` overrides its signature."""
+    """Those of ``model(*leading arguments, *parameters)``, which the caller names `label`.
+
+    `names` overrides its signature. Without `flags`, every argument counts, as in SciPy.
+    """
     if not callable(model):
         raise TypeError(f"{label} must be a callable, not {type(model).__name__}.")
-    defaults, open_ended = _signature(model)
-    known = list(defaults) if names is None else list(parse_names(names))
-    start = None
-    if isinstance(p0, Mapping) and open_ended and names is None:
+    arguments, open_ended = arguments_of(model, leading)
+    given_names = None if names is None else parse_names(names)
+    if hasattr(p0, "iloc"):
+        p0 = labelled(p0, given_names or list(arguments), open_ended and not arguments)
+    fixed = {} if fixed is None else _by_name(fixed, "`fixed`", "value")
+    start = None if p0 is None or hasattr(p0, "keys") else real_array(p0, "`p0`").ravel()
+    defaults = _without_flags(arguments, p0, start) if flags and names is None else arguments
+    known = list(given_names or defaults)
+    if start is not None and fixed and _is_for_the_rest(start.size, known, defaults, fixed):
+        p0 = dict(zip([name for name in known if name not in fixed], start, strict=True))
+        start = None
+    if start is not None:
+        if start.size != len(known):
+            known = known[: start.size] + [f"p[{i}]" for i in range(len(known), start.size)]
+    elif p0 is not None and open_ended and names is None:
         known += [name for name in p0 if name not in known]
-    elif p0 is not None and not isinstance(p0, Mapping):
-        start = real_array(p0, "`p0`").ravel()
-        known = known[: start.size] + [f"p[{i}]" for i in range(len(known), start.size)]
     if start is None and not known:
         raise ValueError(f"Unable to determine number of fit parameters from {label}; give `p0`.")
+
+    bounds = bounds if bounds is UNBOUNDED else by_place(bounds, known)
+    keys = known if start is None and p0 is not None else None
+    if start is None:
+        start = _named_start(p0, known, defaults, bounds)
+    if not (start.size and np.isfinite(start).all()):
+        raise ValueError(f"`p0` must hold a finite number for each parameter, not {p0!r}.")
+    if fixed:
+        start, bounds = _with_fixed(fixed, known, start, bounds)
+    if names is not None or keys is not None:
+        known = list(parse_names(given_names or known, start.size))
+    parameters = parameters_at(start, bounds, tuple(known), "p0", keys)
+    if priors is not None:
+        parameters = replace(parameters, priors=parse_priors(priors, known, parameters))
+    if defaults is not arguments:
+        last = max((i for i, name in enumerate(arguments) if name in known), default=0)
+        among = enumerate(list(arguments.items())[: last if known[-1] in arguments else None])
+        skipped = tuple((leading + i, value) for i, (name, value) in among if name not in defaults)
+        parameters = replace(parameters, flags=skipped)
+    return parameters
+
+
+def parse_variables(x0: Any, bounds: Any, names: Any) -> Parameters:
+    """Those of `least_squares`, which have no signature to name them."""
+    if names is not None:
+        names = parse_names(names)
+        if isinstance(x0 := labelled(x0, names), dict):
+            check_known(x0, names, "`x0`")
+            x0 = [x0[name] for name in names if name in x0]
+    start = np.atleast_1d(real_array(x0, "`x0`"))
+    if start.ndim != 1 or not start.size:
+        raise ValueError(f"`x0` must be a non-empty 1-D array, not of shape {start.shape}.")
+    if not (finite := np.isfinite(start)).all():
+        i = int(np.argmin(finite))
+        raise ValueError(f"`x0` must be finite, but x0[{i}] is {start[i]}.")
+    if names is not None:
+        bounds = by_place(bounds, parse_names(names, start.size))
+    elif isinstance(bounds, dict):
+        raise ValueError("A dict as `bounds` needs `names`, one for each variable.")
+    return parameters_at(start, bounds, names, "x0")
+
+
+def parameters_at(
+    start: Array,
+    bounds: Any,
+    names: tuple[str, ...] | None,
+    label: str,
+    keys: list[str] | None = None,
+) -> Parameters:
+    """From a checked start, which the caller names `label`, and bounds by place."""
+    if bounds is UNBOUNDED:
+        upper = start + np.inf
+        return Parameters(names, start, -upper, upper)
+    lower, upper = bounds_around(bounds, start, label, keys)
+    return Parameters(names, np.minimum(np.maximum(start, lower), upper), lower, upper)
+
+
+def labelled(given: Any, known: Sequence[str], any_labels: bool = False) -> Any:
+    """A pandas Series as a dict, if its labels name parameters, and otherwise as its values."""
+    if not hasattr(given, "iloc"):
+        return given
+    if given.ndim == 1 and any_labels and all(isinstance(each, str) for each in given.index):
+        return dict(given.items())
+    if given.ndim == 2 and any(each in known for each in given.columns):
+        given = given.T
+    if not any(each in known for each in given.index):
+        return given.to_numpy()
+    if not given.index.is_unique:
+        raise ValueError(f"The labels {list(given.index)} name a parameter more than once.")
+    return dict(zip(given.index, given.to_numpy(), strict=True))
+
+
+def by_place(bounds: Any, known: Sequence[str]) -> Any:
+    """Bounds that go by name, as a dict or with pandas' labels, in the order of `known`."""
+    bounds = labelled(bounds, known)
     if isinstance(bounds, Mapping):
-        bounds = _named_bounds(bounds, known)
-    if start is None and known:
-        start = _default_start(*parse_bounds(bounds, len(known)))
-    assert start is not None
-    if isinstance(p0, Mapping):
-        _check_known(p0, known, "`p0`")
+        return _named_bounds(bounds, known)
+    if isinstance(bounds, tuple | list) and len(bounds) == 2:
+        return _side(bounds[0], known, -np.inf), _side(bounds[1], known, np.inf)
+    return bounds
+
+
+def parse_priors(given: Any, known: Sequence[str], parameters: Parameters) -> Priors | None:
+    given = _by_name(given, "`priors`", "(mean, sigma)")
+    check_known(given, known, "`priors`")
+    rows = []
+    for name, pair in given.items():
+        values, i = real_array(pair, f"`priors[{name!r}]`"), known.index(name)
+        if values.shape != (2,) or not (np.isfinite(values).all() and values[1] > 0):
+            raise ValueError(
+                f"`priors[{name!r}]` must be (mean, sigma) with sigma above zero, not {pair!r}. "
+                "For an exact value, use `fixed`."
+            )
+        if parameters.lower[i] == parameters.upper[i]:
+            raise ValueError(f"`priors` names {name!r}, which is fixed; leave out one of the two.")
+        rows.append((i, *values))
+    if not rows:
+        return None
+    indices, means, sigmas = np.transpose(sorted(rows))
+    return Priors(indices.astype(int), means, sigmas)
+
+
+def _by_name(given: Any, label: str, entry: str) -> Mapping[str, Any]:
+    if not hasattr(given, "items"):
+        raise TypeError(f"{label} must be a dict {{name: {entry}}}, not {type(given).__name__}.")
+    return dict(given.items())
+
+
+def _without_flags(arguments: dict[str, Any], p0: Any, start: Array | None) -> dict[str, Any]:
+    """A default that is a bool, a string or None marks a flag, unless `p0` gives it a value."""
+    flags = {name for name, value in arguments.items() if isinstance(value, bool | str | None)}
+    if not flags:
+        return arguments
+    if start is None:
+        flags -= set(p0 or ())
+    elif start.size <= len(arguments) - len(flags):  # A number may well be meant for a None.
+        flags = {name for name in flags if arguments[name] is not None}
+    else:
+        return arguments
+    return {name: value for name, value in arguments.items() if name not in flags}
+
+
+def _is_for_the_rest(
+    size: int, known: list[str], defaults: dict[str, Any], fixed: Mapping[str, Any]
+) -> bool:
+    """Whether a start is too short for all the parameters, and suits those that are not fixed."""
+    short = any(name in fixed or defaults.get(name, REQUIRED) is REQUIRED for name in known[size:])
+    return short and size == sum(name not in fixed for name in known)
+
+
+def _named_start(p0: Any, known: list[str], defaults: dict[str, Any], bounds: Any) -> Array:
+    start = _default_start(*parse_bounds(None if bounds is UNBOUNDED else bounds, len(known)))
+    if p0 is not None:
+        check_known(p0, known, "`p0`")
         for i, name in enumerate(known):
             if name in p0 or isinstance(defaults.get(name), Real):
                 start[i] = _one_number(p0.get(name, defaults.get(name)), f"`p0[{name!r}]`")
-    if not (start.size and np.isfinite(start).all()):
-        raise ValueError(f"`p0` must hold a finite number for each parameter, not {p0!r}.")
-    lower, upper = bounds_around(bounds, start, "p0", known if isinstance(p0, Mapping) else None)
-    chosen = parse_names(known if names is None else names, start.size)
-    return Parameters(chosen, start, Bounds(lower, upper))
+    return start
 
 
-def parse_names(given: Any, size: int | None = None) -> tuple[str, ...]:
-    names = tuple(given) if np.iterable(given) and not isinstance(given, str) else (given,)
-    if not all(isinstance(name, str) for name in names):
-        raise TypeError("`names` must be strings, one for each parameter.")
-    if size is not None and len(names) != size:
-        raise ValueError(f"`names` has {len(names)} entries; give one for each of {size}.")
-    if twice := [name for name, count in Counter(names).items() if count > 1]:
-        raise ValueError(f"`names` has {twice[0]!r} more than once; make them all differ.")
-    return tuple(map(str, names))
+def _with_fixed(
+    fixed: Mapping[str, Any], known: list[str], start: Array, bounds: Any
+) -> tuple[Array, Bounds]:
+    check_known(fixed, known, "`fixed`")
+    start, (lower, upper) = start.copy(), parse_bounds(bounds, start.size)
+    for name, given in fixed.items():
+        i, value = known.index(name), _one_number(given, f"`fixed[{name!r}]`")
+        if isinstance(given, bool) or not (np.isfinite(value) and lower[i] <= value <= upper[i]):
+            raise ValueError(
+                f"`fixed[{name!r}]` must be the value to hold it at, finite and within its bounds "
+                f"[{lower[i]}, {upper[i]}], not {given!r}."
+            )
+        start[i] = lower[i] = upper[i] = value
+    return start, Bounds(lower, upper)
 
 
-def _signature(model: Callable[..., Any]) -> tuple[dict[str, Any], bool]:
-    """The positional arguments after x, with their defaults; and whether more may follow."""
-    signature = signature_of(model)
-    if signature is None:
-        return {}, True
-    every = signature.parameters.values()
-    named = [p for p in every if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    return {p.name: p.default for p in named[1:]}, any(p.kind is p.VAR_POSITIONAL for p in every)
+def _side(given: Any, known: Sequence[str], default: float) -> Any:
+    given = labelled(given, known)
+    if not isinstance(given, dict):
+        return given
+    check_known(given, known, "`bounds`")
+    return [given.get(name, default) for name in known]
 
 
-def _check_known(given: Mapping[str, Any], known: list[str], label: str) -> None:
-    for name in given:
-        if name not in known:
-            raise ValueError(f"{label} names {name!r}, but the parameters are {', '.join(known)}.")
-
-
-def _named_bounds(given: Mapping[str, Any], known: list[str]) -> Bounds:
-    _check_known(given, known, "`bounds`")
+def _named_bounds(given: Mapping[str, Any], known: Sequence[str]) -> Bounds:
+    check_known(given, known, "`bounds`")
     lower, upper = parse_bounds(None, len(known))
     for name, pair in given.items():
         i = known.index(name)
@@ -110,4 +279,5 @@ def _default_start(lower: Array, upper: Array) -> Array:
     """SciPy's: the middle of two bounds, one inside a single bound, and otherwise 1."""
     below, above = np.isfinite(lower), np.isfinite(upper)
     low, high = np.where(below, lower, 0.0), np.where(above, upper, 0.0)
-    return np.select([below & above, below, above], [(low + high) / 2, low + 1, high - 1], 1.0)
+    one_side = np.where(below, low + 1, np.where(above, high - 1, 1.0))
+    return np.where(below & above, (low + high) / 2, one_side)

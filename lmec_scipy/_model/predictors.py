@@ -7,11 +7,25 @@ from typing import Any
 import numpy as np
 
 from .._linalg.matrices import Array
-from .._problem.arrays import read, with_nans
+from .._problem.arrays import read, real_array, with_nans
+from .quantities import is_complex
 
 
 def is_converted(x: Any) -> bool:
     return isinstance(x, list | tuple | np.ndarray | np.generic | float | int)
+
+
+def read_predictors(x: Any, label: str, any_shape: bool) -> tuple[Any, bool]:
+    """x as the model gets it, and whether it marks a gap.
+
+    With `any_shape`, x may also be complex, or arrays of unlike shapes as from ``np.ogrid``.
+    """
+    if not is_converted(x):
+        return x, False
+    parts = any_shape and isinstance(x, list | tuple) and x and isinstance(x[0], np.ndarray)
+    if parts and len({np.shape(part) for part in x}) > 1:
+        return tuple(real_array(part, label) for part in x), False
+    return (np.array(x, complex), False) if any_shape and is_complex(x) else read(x, label)
 
 
 def is_table(x: Any) -> bool:

@@ -17,7 +17,7 @@ from .._derivatives.differences import Accuracy
 from .._linalg.matrices import Array, Matrix
 from .._problem.problem import UserProblem
 from .._solver.standard_form import Point, Values
-from .losses import Loss, Softened
+from .losses import Deviance, Loss, Softened, SparingPriors
 
 
 class FitProblem(UserProblem):
@@ -52,10 +52,15 @@ class RobustPoint(Point):
 class RobustProblem(FitProblem):
     """Shows the solver the softened residuals. Each of its points keeps the raw one."""
 
-    def __init__(self, *parts: Any, loss: Loss, **named: Any) -> None:
+    def __init__(self, *parts: Any, loss: Loss | Deviance | SparingPriors, **named: Any) -> None:
         super().__init__(*parts, **named)
         self.loss = loss
         start = self._robust_point(self.start, self._robust_values(self.start))
+        if start is None and isinstance(getattr(loss, "loss", loss), Deviance):
+            raise ValueError(
+                "With `loss='poisson'`, the model at `p0` must not be negative, nor zero where "
+                "there are counts. Start with a background above zero."
+            )
         if start is None:
             raise ValueError("`loss` or its slope is not finite for the residuals at `x0`.")
         self.start = start

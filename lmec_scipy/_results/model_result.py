@@ -11,6 +11,8 @@ import numpy as np
 from .._inference.intervals import quantile
 from .._inference.propagation import propagated
 from .._linalg.matrices import Array
+from .._model.data import Data
+from .._model.noise import Counts, Noise
 from .._model.predictors import in_unit, is_converted
 from .._problem.arrays import real_array
 from .result import FitResult
@@ -27,12 +29,27 @@ class Observed:
     x_sigma: Array | None
     y_sigma: Array | None
     time_type: np.dtype | None = None
+    #: Whether `y` holds counts, with Poisson noise.
+    counts: bool = False
+
+    @classmethod
+    def of(cls, model: Callable[..., Any], data: Data, noise: Noise) -> Observed:
+        """`y` and `y_sigma` have the model's shape, with NaN in the gaps, and may be complex."""
+        y, y_sigma = data.y, data.y_sigma
+        if not data.is_vector:
+            y, y_sigma = data.shaped(y), None if y_sigma is None else data.shaped(y_sigma)
+        counts = isinstance(noise, Counts)
+        return cls(model, data.x, y, data.x_sigma, y_sigma, data.time_type, counts)
 
 
 class ModelResult(FitResult):
     """A `FitResult` that can also give the uncertainty of its curve."""
 
-    _observed: Observed | None = None
+    _observed: Observed | None
+
+    def __init__(self, *parts: Any, observed: Observed | None = None, **named: Any) -> None:
+        super().__init__(*parts, **named)
+        vars(self).update(_observed=observed)
 
     def band(
         self,
@@ -110,6 +127,5 @@ class ModelResult(FitResult):
 
 
 def model_result(result: FitResult, observed: Observed, absolute_sigma: bool) -> ModelResult:
-    joined = ModelResult(result, result._linearisation, result._names, bool(absolute_sigma))
-    joined.__dict__.update(_refit=result._refit, _observed=observed)
-    return joined
+    parts = result, result._linearisation, result._names, bool(absolute_sigma)
+    return ModelResult(*parts, refit=result._refit, observed=observed)

@@ -1,88 +1,105 @@
-"""A run's iterates and outcome with the fields and codes of SciPy's ``least_squares``."""
+"""A solution as a result, with the fields of SciPy's ``least_squares``."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from .._inference.covariance import Linearisation
 from .._inference.jacobians import DENSE_ENTRIES, is_tall, kept, triangle
 from .._inference.linearise import active_mask, linearise
 from .._linalg.matrices import Array, Matrix, to_dense
-from .._model.problem import FitProblem, RobustPoint, RobustProblem, scale_rows, with_influence
-from .._problem.problem import UserProblem
-from .._run.driver import Outcome
-from .._run.results import result_of, state_of
-from .._solver.progress import Iterate
-from .._solver.status import Status
+from .._model.problem import RobustPoint, scale_rows, with_influence
+from .._model.refit import Refit
+from .._model.solve import CODES, Solution
+from .._run.report import print_summary
+from .._run.results import result_of
 from .result import FitResult
 
-#: SciPy's codes down to -2. Success is always 1, since a small step or decrease alone is none.
-CODES = {
-    Status.SUCCESS: 1,
-    Status.MAX_ITERATIONS: 0,
-    Status.MAX_EVALUATIONS: 0,
-    Status.MAX_TIME: 0,
-    Status.CALLBACK: -2,
-    Status.INFEASIBLE: -3,
-    Status.STALLED: -4,
-    Status.UNBOUNDED: -5,
-}
-OUT_OF_EVALUATIONS = (
-    "The limit on function evaluations was reached. Raise `max_nfev` or `maxfev`, or go on from "
-    "this result's x."
-)
+#: Up to this many entries in its Jacobian, a result may hold on to the run until it is asked.
+SMALL = 10**4
 
 
-def fit_state(problem: UserProblem, iterate: Iterate) -> OptimizeResult:
-    """`state_of`, with ``fun``, ``cost`` and ``nfev`` as ``least_squares`` means them."""
-    assert isinstance(problem, FitProblem)
-    state, point = state_of(problem, iterate), iterate.point
-    residuals = (point.raw if isinstance(point, RobustPoint) else point).residuals
-    offset = problem.loss.offset if isinstance(problem, RobustProblem) else 0.0
-    state.update(fun=np.array(residuals), cost=state.fun + offset, nfev=problem.nfev)
-    del state["residuals"]
-    return state
-
-
-def fit_result(outcome: Outcome, kind: str, names: tuple[str, ...] | None) -> FitResult:
-    """`kind` is the form that ``jac`` should have: "dense", "sparse" or "operator"."""
-    problem, iterate, point = outcome.problem, outcome.iterate, outcome.iterate.point
-    variables, function = problem.variables, problem.objective.function
-    general = result_of(replace(outcome, iterate=replace(iterate, point=with_influence(point))))
-    del general["residuals"], general["nhev"]
-    state = fit_state(problem, iterate)
-
-    weights, fit = np.ones(state.fun.size), point.residual_jacobian
+def fit_result(
+    solution: Solution,
+    kind: type[FitResult] = FitResult,
+    *,
+    fields: dict[str, Any] | None = None,
+    linearisation: Linearisation | None = None,
+    **more: Any,
+) -> Any:
+    """A result of class `kind`, which also takes `more`. `fields` are added to SciPy's."""
+    description, point = solution.description, solution.outcome.iterate.point
+    jacobian = point.residual_jacobian
     if isinstance(point, RobustPoint):
-        weights = point.softened.weight
-        fit = scale_rows(point.raw.residual_jacobian, weights)
-    whole = fit = kept(fit)
-    if variables.free is not None and function.differenced:
-        whole = _with_fixed_columns(fit, variables.free, variables.size)
-    elif variables.free is not None:
-        whole = kept(scale_rows(function.given_jacobian(point.x), weights))
+        jacobian = scale_rows(point.raw.residual_jacobian, point.softened.weight)
+    jacobian = kept(jacobian)
+    every = _fields(solution, jacobian) | (fields or {})
+    source: Any = linearisation or partial(linearisation_of, solution, jacobian)
+    explicit = isinstance(jacobian, np.ndarray) and isinstance(point.jacobian, np.ndarray)
+    if linearisation is None and not (explicit and jacobian.size + point.jacobian.size <= SMALL):
+        source = source()
+    if description.settings.summary:
+        print_summary(every, every["cost"], description.settings.options)
+    more.setdefault("refit", Refit(description))
+    return kind(every, source, description.parameters.names, description.noise.absolute, **more)
 
-    at = linearise(outcome, fit, weights)
-    at = replace(at, constraints=kept(at.constraints))
-    if is_tall(fit):
-        at = replace(at, fit=triangle(fit), residuals=len(fit))
-    elif whole is fit and not isinstance(fit, LinearOperator):
-        whole = fit.copy()  # The user may change ``jac``, and the error bars must not follow.
-    fields = dict(general)
+
+def linearisation_of(solution: Solution, jacobian: Matrix | None = None) -> Linearisation:
+    """What the error bars need. `jacobian` is that of the plain residuals, if already `kept`."""
+    description, outcome = solution.description, solution.outcome
+    noise, point = description.noise, outcome.iterate.point
+    assert point.residuals is not None
+    weights, cost = np.ones(point.residuals.size), float(point.cost)
+    if isinstance(point, RobustPoint):
+        weights, cost = noise.information(point.softened, cost, description.priors, point.x.size)
+        jacobian = kept(scale_rows(point.raw.residual_jacobian, weights))
+    elif jacobian is None:
+        jacobian = kept(point.residual_jacobian)
+    return replace(
+        linearise(outcome, jacobian, weights),
+        cost=cost,
+        fit=triangle(jacobian) if is_tall(jacobian) else jacobian,
+        constraints=kept(point.jacobian),
+        residuals=noise.observations(weights.size),
+    )
+
+
+def _fields(solution: Solution, jacobian: Matrix) -> dict[str, Any]:
+    outcome = solution.outcome
+    iterate, point = outcome.iterate, outcome.iterate.point
+    variables, function = outcome.problem.variables, outcome.problem.objective.function
+    general = outcome
+    if isinstance(point, RobustPoint):
+        general = replace(outcome, iterate=replace(iterate, point=with_influence(point)))
+    fields = dict(result_of(general))
+    del fields["residuals"], fields["nhev"]
+
+    if variables.free is not None and function.differenced:
+        jacobian = _with_fixed_columns(jacobian, variables.free, variables.size)
+    elif variables.free is not None:
+        jacobian = function.given_jacobian(point.x)
+        if isinstance(point, RobustPoint):
+            jacobian = scale_rows(jacobian, point.softened.weight)
+        jacobian = kept(jacobian)
+    elif not (is_tall(jacobian) or isinstance(jacobian, LinearOperator)):
+        jacobian = jacobian.copy()  # The user may change ``jac``; the error bars must not follow.
     fields.update(
-        {name: state[name] for name in ("fun", "cost", "nfev")},
-        jac=_as_kind(whole, kind),
+        fun=solution.residuals.copy(),
+        cost=solution.cost,
+        nfev=solution.nfev,
+        jac=_as_kind(jacobian, solution.kind),
         njev=function.njev,
         active_mask=active_mask(outcome),
         status=CODES[outcome.status],
+        message=solution.message,
     )
-    if outcome.status is Status.MAX_EVALUATIONS:
-        fields["message"] = OUT_OF_EVALUATIONS
-    return FitResult(fields, at, names)
+    return fields
 
 
 def _with_fixed_columns(fit: Matrix, free: Array, size: int) -> Matrix:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from copy import copy, deepcopy
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,33 +16,43 @@ from scipy.sparse.linalg import LinearOperator
 from .._inference.covariance import DENSE_PARAMETERS, MANY, MOST_NAMED, Covariance, Linearisation
 from .._inference.intervals import linear, profiled, quantile
 from .._inference.jacobians import portable
-from .._inference.profiles import Profile, Refit
+from .._inference.profiles import Profile
 from .._inference.propagation import propagated
 from .._linalg.matrices import Array
+from .._model.refit import Refit
 from .report import MOST_PARAMETERS, Report, report
 
 
 class FitResult(OptimizeResult):
     """An ``OptimizeResult`` that can also give the uncertainty of its ``x``."""
 
-    _linearisation: Linearisation
     _names: tuple[str, ...] | None
     _absolute_sigma: bool
-    _factorised: Covariance | None = None
-    _refit: Refit | None = None
+    _refit: Refit | None
 
     def __init__(
         self,
         fields: Any = (),
-        linearisation: Linearisation | None = None,
+        linearisation: Linearisation | Callable[[], Linearisation] | None = None,
         names: tuple[str, ...] | None = None,
         absolute_sigma: bool = False,
+        *,
+        refit: Refit | None = None,
     ) -> None:
+        """`linearisation` may be a function, which is called when it is first needed."""
         super().__init__(fields)
         # Plain assignment would make these fields, and print them.
-        self.__dict__.update(
-            _linearisation=linearisation, _names=names, _absolute_sigma=absolute_sigma
+        vars(self).update(
+            _source=linearisation, _names=names, _absolute_sigma=absolute_sigma, _refit=refit
         )
+
+    @cached_property
+    def _linearisation(self) -> Linearisation:
+        return self._source() if callable(self._source) else self._source
+
+    @cached_property
+    def _factorised(self) -> Covariance:
+        return Covariance(self._linearisation, self.x, self._names)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -283,9 +294,7 @@ class FitResult(OptimizeResult):
         )
 
     def _covariance(self) -> Covariance:
-        if self._factorised is None:
-            self.__dict__["_factorised"] = Covariance(self._linearisation, self.x, self._names)
-        return self.__dict__["_factorised"]
+        return self._factorised
 
     def _chosen(self, indices: Any) -> Array:
         size = self._linearisation.size

@@ -7,10 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from .._inference.covariance import Covariance
+from .._model.blocks import Misfit
 from .._model.data import Data
-from .._model.misfit import Misfit, MisfitJacobian, translated
-from .._model.parameters import parse_parameters
-from .least_squares import least_squares
+from .._model.description import describe
+from .._model.noise import scipy_noise
+from .._model.parameters import UNBOUNDED, parse_parameters
+from .._model.settings import model_settings
+from .._model.solve import solve
+from .._results.outcome import fit_result, linearisation_of
 
 
 def curve_fit(
@@ -21,7 +26,7 @@ def curve_fit(
     sigma: Any = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
-    bounds: Any = (-np.inf, np.inf),
+    bounds: Any = UNBOUNDED,
     method: Any = None,
     jac: Any = None,
     *,
@@ -109,24 +114,22 @@ def curve_fit(
     >>> popt.round(3), np.sqrt(np.diag(pcov)).round(3)
     (array([2., 1.]), array([0.041, 0.041]))
     """
-    parameters = parse_parameters(f, "`f`", p0, bounds, kwargs.pop("names", None))
-    jac, kwargs = translated(jac, kwargs)
+    parameters = parse_parameters(f, "`f`", p0, bounds, kwargs.pop("names", None), flags=False)
+    noise = scipy_noise(kwargs.pop("loss", "linear"), kwargs.pop("f_scale", 1.0), absolute_sigma)
+    settings = model_settings(jac, method, kwargs)
     data = Data(xdata, ydata, sigma, check_finite, nan_policy)
-    result = least_squares(
-        Misfit(f, "`f`", data),
-        parameters.start,
-        MisfitJacobian(jac, data) if callable(jac) else jac,
-        parameters.bounds,
-        method or "trf",
-        constraints=constraints,
-        names=parameters.names,
-        **kwargs,
-    )
-    if not result.success:
-        raise RuntimeError(f"Optimal parameters not found: {result.message}")
-    every = np.arange(result.x.size)
-    pcov = result._covariance().of(every, absolute_sigma, diagonal=False, stacklevel=2)
-    if not full_output:
-        return result.x, pcov
+    block = Misfit(f, "`f`", data, parameters, jac, kwargs.get("col_deriv", False))
+    solution = solve(describe(parameters, [block], noise, constraints, settings, named=False))
+    result = fit_result(solution) if full_output or settings.summary else None
+    if not solution.success:
+        raise RuntimeError(f"Optimal parameters not found: {solution.message}")
+    if result is None:
+        popt = solution.x
+        covariance = Covariance(linearisation_of(solution), popt, parameters.names)
+    else:
+        popt, covariance = result.x, result._covariance()
+    pcov = covariance.of(np.arange(popt.size), absolute_sigma, diagonal=False, stacklevel=2)
+    if result is None or not full_output:
+        return popt, pcov
     info = {"nfev": result.nfev, "fvec": result.fun, "result": result}
-    return result.x, pcov, info, result.message, result.status
+    return popt, pcov, info, result.message, result.status

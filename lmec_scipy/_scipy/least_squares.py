@@ -2,51 +2,24 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Iterator, Mapping
-from difflib import get_close_matches
-from functools import partial
-from numbers import Real
+from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-import scipy.sparse as sp
-from scipy.optimize import Bounds
-from scipy.sparse.linalg import LinearOperator
-
-from .._inference.profiles import Refit
-from .._linalg.matrices import Array
-from .._model.losses import parse_loss
-from .._model.parameters import parse_names
-from .._model.problem import FitProblem, RobustProblem
-from .._problem.arrays import plain
-from .._problem.functions import SCHEMES
-from .._problem.objective import SumOfSquares
-from .._problem.variables import Variables, bounds_around
-from .._results.outcome import fit_result, fit_state
+from .._model.blocks import Residuals
+from .._model.description import describe
+from .._model.noise import scipy_noise
+from .._model.parameters import UNBOUNDED, parse_variables
+from .._model.settings import TOLERANCE, parse_settings
+from .._model.solve import solve
+from .._results.outcome import fit_result
 from .._results.result import FitResult
-from .._run.callbacks import observer_for
-from .._run.driver import solve
-from .._run.options import NAMES, parse_options
-from .._run.report import print_summary
-from .minimize import lmec
-
-#: SciPy's default for each of its three tolerances.
-TOLERANCE = 1e-8
-METHODS = "trf", "dogbox", "lm"
-#: LSMR is SciPy's one way with a large problem; ours is chosen by the kind of Jacobian.
-TR_SOLVERS = {None: None, "exact": "dense", "lsmr": "auto"}
-#: These only tune LSMR.
-TR_OPTIONS = frozenset({"regularize", "damp", "atol", "btol", "conlim", "maxiter", "show", "x0"})
-#: What a profile's fits do without. A pool may be shut by then, and the paper has no bounds.
-FIRST_RUN_ONLY = frozenset({"verbose", "disp", "warm_start", "workers", "preset"})
 
 
 def least_squares(
     fun: Callable[..., Any],
     x0: Any,
     jac: Any = "2-point",
-    bounds: Any = (-np.inf, np.inf),
+    bounds: Any = UNBOUNDED,
     method: Any = "trf",
     ftol: float | None = TOLERANCE,
     xtol: float | None = TOLERANCE,
@@ -82,8 +55,9 @@ def least_squares(
     jac : {'2-point', '3-point', 'cs'} or callable, optional
         A difference scheme, or a function like `fun` that returns the Jacobian as an array, a
         sparse matrix or a ``LinearOperator``. '2-point' turns central near the solution.
-    bounds : (lb, ub) or Bounds, optional
-        Each side is one number, or one for each variable. Equal bounds fix a variable.
+    bounds : (lb, ub), Bounds or dict, optional
+        Each side is one number, or one for each variable. Equal bounds fix a variable. With
+        `names`, it may be ``{name: (low, high)}``, with None for no bound.
     method : {'trf', 'dogbox', 'lm'}, optional
         All three run `lmec`, so each takes bounds, constraints and losses.
     ftol, xtol, gtol : float or None, optional
@@ -122,7 +96,7 @@ def least_squares(
     constraints : NonlinearConstraint, LinearConstraint, dict or a list of them, optional
         Equalities, inequalities and ranges, as ``minimize`` takes them.
     names : sequence of str, optional
-        What the report and the warnings call the variables.
+        What the report and the warnings call the variables. Constraints may then use ``x[name]``.
     **options
         The options of `lmec`, such as ``ctol``, ``maxiter``, ``linear_solver`` and ``warm_start``.
 
@@ -152,117 +126,25 @@ def least_squares(
     >>> fit.x.round(6), fit.standard_errors().round(3)
     (array([60., 58., 62.]), array([1.414, 1.414, 1.414]))
     """
-    _check_keywords(options)
-    max_nfev, verbose = plain(max_nfev), plain(verbose)
-    _check_method(method, tr_solver, tr_options)
+    settings = parse_settings(
+        jac,
+        method,
+        ftol=ftol,
+        xtol=xtol,
+        gtol=gtol,
+        x_scale=x_scale,
+        diff_step=diff_step,
+        tr_solver=tr_solver,
+        tr_options=tr_options,
+        jac_sparsity=jac_sparsity,
+        max_nfev=max_nfev,
+        verbose=verbose,
+        callback=callback,
+        workers=workers,
+        **options,
+    )
     if not callable(fun):
         raise TypeError(f"`fun` must be a callable, not {type(fun).__name__}.")
-    if not (callable(jac) or (isinstance(jac, str) and jac in SCHEMES)):
-        raise ValueError(f"`jac` must be a callable or one of {SCHEMES}, not {jac!r}.")
-    if verbose not in (0, 1, 2):
-        raise ValueError(f"`verbose` must be 0, 1 or 2, not {verbose!r}.")
-    if not (max_nfev is None or (isinstance(max_nfev, Real) and float(max_nfev) > 0)):
-        raise ValueError(f"`max_nfev` must be a positive number or None, not {max_nfev!r}.")
-    start = Variables(x0, None).start
-    lower, upper = bounds_around(bounds, start, "x0")
-    names = None if names is None else parse_names(names, start.size)
-    constraints = list(constraints) if isinstance(constraints, Iterator) else constraints
-    box = Bounds(lower, upper) if np.isfinite([lower, upper]).any() else None
-    mapped = {
-        **_tolerances({"ftol": ftol, "xtol": xtol, "gtol": gtol}, options.get("tol")),
-        "x_scale": x_scale,
-        "finite_diff_rel_step": diff_step,
-        "linear_solver": TR_SOLVERS[tr_solver],
-        "jac_sparsity": jac_sparsity,
-        "maxiter": None if max_nfev is None else np.inf,
-        "verbose": int(verbose == 2),
-        "workers": workers,
-    }
-    chosen = parse_options(mapped | options, stacklevel=2)
-
-    robust, budget = parse_loss(loss, f_scale), max_nfev or np.inf
-    pose = partial(RobustProblem, loss=robust) if robust else FitProblem
-    residuals = _Residuals(fun, tuple(args), dict(kwargs or {}))
-    jacobian = _Jacobian(jac, tuple(args), dict(kwargs or {})) if callable(jac) else None
-    outcome = solve(
-        SumOfSquares(residuals, jacobian),
-        start,
-        box,
-        constraints,
-        chosen,
-        observer_for(callback, fit_state, trust_constr=False),
-        pose=partial(pose, max_nfev=budget),
-        jac=None if jacobian else jac,
-    )
-    differenced_kind = "dense" if jac_sparsity is None else "sparse"
-    result = fit_result(outcome, jacobian.kind if jacobian else differenced_kind, names)
-    again = {
-        name: value for name, value in (mapped | options).items() if name not in FIRST_RUN_ONLY
-    }
-    again.update(jac=jacobian or jac, loss=loss, f_scale=f_scale, max_nfev=max_nfev)
-    result.__dict__["_refit"] = Refit(least_squares, residuals, constraints, again)
-    if verbose or (chosen.disp and chosen.iprint > 0):
-        print_summary(result, result.cost, chosen)
-    return result
-
-
-class _Residuals:
-    """The user's function with its arguments. Workers can unpickle it."""
-
-    def __init__(self, fun: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> None:
-        self._fun, self._args, self._kwargs = fun, args, kwargs
-
-    def __call__(self, x: Array) -> Any:
-        values = self._fun(x, *self._args, **self._kwargs)
-        # A table of residuals is more often a slip in broadcasting than meant.
-        if getattr(values, "ndim", 1) > 1:
-            raise ValueError(
-                f"`fun` returned shape {values.shape}; it must return a 1-D array. Check the "
-                "shapes that it combines, or flatten its value."
-            )
-        return values
-
-
-class _Jacobian:
-    """The user's Jacobian with its arguments. `kind` is the form in which it comes."""
-
-    def __init__(self, jac: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> None:
-        self._jac, self._args, self._kwargs, self.kind = jac, args, kwargs, "dense"
-
-    def __call__(self, x: Array) -> Any:
-        matrix = self._jac(x, *self._args, **self._kwargs)
-        if getattr(matrix, "ndim", 2) > 2:
-            raise ValueError(f"`jac` returned shape {matrix.shape}; it must return a matrix.")
-        explicit = "sparse" if sp.issparse(matrix) else "dense"
-        self.kind = "operator" if isinstance(matrix, LinearOperator) else explicit
-        return matrix
-
-
-def _check_keywords(options: Mapping[str, Any]) -> None:
-    for name in options:
-        if name not in NAMES:
-            known = [*inspect.signature(least_squares).parameters, *NAMES]
-            known.remove("options")
-            nearest = get_close_matches(name, known, n=1)
-            hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-            raise TypeError(f"Unexpected keyword argument {name!r}.{hint}")
-
-
-def _check_method(method: Any, tr_solver: Any, tr_options: Mapping[str, Any] | None) -> None:
-    if method is not lmec and method not in METHODS:
-        raise ValueError(f"`method` must be one of {METHODS}, not {method!r}.")
-    if tr_solver not in TR_SOLVERS:
-        raise ValueError(f"`tr_solver` must be one of {tuple(TR_SOLVERS)}, not {tr_solver!r}.")
-    if unknown := set(tr_options or ()) - TR_OPTIONS:
-        raise TypeError(f"`tr_options` has {sorted(unknown)}; it takes {sorted(TR_OPTIONS)}.")
-
-
-def _tolerances(given: dict[str, Any], common: float | None) -> dict[str, Any]:
-    """`common`, the option ``tol``, stands in for those left at their default."""
-    if all(value is None for value in given.values()):
-        raise ValueError("`ftol`, `xtol` and `gtol` are all None; give at least one a value.")
-    return {
-        name: 0.0 if value is None else value
-        for name, value in given.items()
-        if common is None or not np.array_equal(value, TOLERANCE)
-    }
+    parameters, noise = parse_variables(x0, bounds, names), scipy_noise(loss, f_scale)
+    block = Residuals(fun, jac if callable(jac) else None, tuple(args), dict(kwargs or {}))
+    return fit_result(solve(describe(parameters, [block], noise, constraints, settings)))

@@ -1,0 +1,112 @@
+"""The noise of a fit's data: the cost that it implies, and what it makes of the error bars.
+
+The covariance is always σ² (JᵀW²J)⁻¹ on the active constraints, with σ² = squares / degrees of
+freedom unless the noise is known. Each kind of noise gives the weights W and those squares.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._linalg.matrices import Array
+from .data import Data
+from .losses import Deviance, Loss, Softened, parse_loss
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Normal noise. Under a `loss` it has SciPy's statistics, which take the loss at its word."""
+
+    loss: Loss | Deviance | None = None
+    #: Whether the residuals are in units of their true standard deviations.
+    absolute: bool = False
+    #: The residuals that have an infinite sigma, and so are no observations.
+    blank: Array | None = None
+
+    def observations(self, residuals: int) -> int:
+        return residuals if self.blank is None else residuals - self.blank.size
+
+    def information(
+        self, softened: Softened, cost: float, priors: int, free: int
+    ) -> tuple[Array, float]:
+        """Under a loss: W, and half the squares. The last residuals are those of the `priors`."""
+        return softened.weight, cost
+
+
+@dataclass(frozen=True)
+class Outliers(Noise):
+    """Noise that needs a robust loss, whose first and second derivatives in r are ψ and ψ′.
+
+    Over m observations and n parameters, the covariance is (Huber, Robust Statistics, section 7.6)
+
+        K² Σψ² / (m - n) / mean(ψ′)² (JᵀJ)⁻¹,    K = 1 + (n / m) var(ψ′) / mean(ψ′)².
+
+    W² takes one factor mean(ψ′). JᵀW²J is then the expected Hessian of the cost, so that the same
+    σ² serves the profiles.
+    """
+
+    def information(
+        self, softened: Softened, cost: float, priors: int, free: int
+    ) -> tuple[Array, float]:
+        seen = np.arange(softened.influence.size - priors)
+        seen = seen if self.blank is None else np.delete(seen, self.blank)
+        influence, curvature = softened.influence[seen], softened.curvature[seen]
+        mean = curvature.mean()
+        if not mean > 0:  # Nearly every point is an outlier, and the formula has no value.
+            return softened.weight, cost
+        correction = 1 + free / seen.size * curvature.var() / mean**2
+        weights = np.full(softened.weight.size, mean**0.5)
+        weights[weights.size - priors :] = 1.0
+        of_priors = softened.influence[weights.size - priors :]
+        squares = correction**2 * (influence @ influence) / mean + of_priors @ of_priors
+        return weights, 0.5 * float(squares)
+
+
+@dataclass(frozen=True)
+class Counts(Noise):
+    """Poisson noise: the cost is half the deviance, and JᵀW²J the Fisher information."""
+
+
+NORMAL, KNOWN = Noise(), Noise(absolute=True)
+
+
+def scipy_noise(loss: Any, f_scale: Any, absolute_sigma: bool = False) -> Noise:
+    """For `least_squares` and `curve_fit`."""
+    if isinstance(loss, str) and loss == "linear":
+        return KNOWN if absolute_sigma else NORMAL
+    if isinstance(loss, str) and loss == "poisson":
+        raise ValueError("`loss` cannot be 'poisson' here; for counts, use `lmec_scipy.fit`.")
+    return Noise(parse_loss(loss, f_scale), bool(absolute_sigma))
+
+
+def parse_noise(loss: Any, f_scale: Any, absolute_sigma: bool, sets: Sequence[Data]) -> Noise:
+    """For `fit` and its relatives, whose residuals are those of the `sets` in turn."""
+    if isinstance(loss, str) and loss == "poisson":
+        for data in sets:
+            if data.sigma is not None or data.x_sigma is not None or data.is_complex:
+                raise ValueError(
+                    "`loss='poisson'` takes real counts, whose noise follows from the model: leave "
+                    "out `sigma` and `x_sigma`."
+                )
+        return counts_noise(np.concatenate([data.y for data in sets]), sets[0].y_label)
+    blank = None
+    if any(data.sigma is not None for data in sets):
+        blank = np.flatnonzero(np.concatenate([data.blank for data in sets]))
+    robust = parse_loss(loss, f_scale, ("poisson",))
+    if robust is None:
+        return Noise(None, bool(absolute_sigma), blank)
+    # Outliers belie any sigma, so Huber's formula measures the noise in either case.
+    return Outliers(robust, False, blank)
+
+
+def counts_noise(counts: Array, label: str) -> Counts:
+    if (counts < 0).any():
+        raise ValueError(
+            f"With `loss='poisson'`, {label} must hold counts, but it has {np.nanmin(counts):g}. "
+            "Fit the raw counts, with any background as a part of the model."
+        )
+    return Counts(Deviance(counts), True)
