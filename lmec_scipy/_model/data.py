@@ -185,8 +185,8 @@ class Data:
         if entries is None and self.is_vector:
             raise ValueError(f"`nan_policy='omit'` needs {self.x_label} as an array or a table.")
         if gaps.shape[-len(self.shape) :] == self.shape:
-            gaps = gaps.reshape(-1, prod(self.shape)).any(axis=0)
-            missing |= gaps.repeat(1 + self.is_complex)
+            in_x = gaps.reshape(-1, prod(self.shape)).any(axis=0)
+            missing |= np.repeat(in_x, 1 + self.is_complex)
         elif self.is_vector or gaps.any():
             raise ValueError(
                 f"With `nan_policy`, the last axis of {self.x_label} must run over the "

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._derivatives.differences import Accuracy
+from .._derivatives.protocol import Accuracy
 from .._linalg.matrices import Array, Matrix
 from .._problem.problem import UserProblem
 from .._solver.standard_form import Point, Values
@@ -30,8 +30,7 @@ class FitProblem(UserProblem):
     @property
     def nfev(self) -> int:
         """The evaluations that were not for finite differences."""
-        function = self.objective.function
-        return function.nfev - (function.differences.nfev if function.differences else 0)
+        return self.objective.function.evaluations
 
     def affordable(self, accuracy: Accuracy = Accuracy.FORWARD) -> bool:
         return self.nfev < self._max_nfev and super().affordable(accuracy)

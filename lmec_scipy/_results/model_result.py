@@ -49,7 +49,7 @@ class ModelResult(FitResult):
 
     def __init__(self, *parts: Any, observed: Observed | None = None, **named: Any) -> None:
         super().__init__(*parts, **named)
-        vars(self).update(_observed=observed)
+        self.__dict__.update(_observed=observed)
 
     def band(
         self,

@@ -80,13 +80,12 @@ def _fields(solution: Solution, jacobian: Matrix) -> dict[str, Any]:
     fields = dict(result_of(general))
     del fields["residuals"], fields["nhev"]
 
-    if variables.free is not None and function.differenced:
-        jacobian = _with_fixed_columns(jacobian, variables.free, variables.size)
-    elif variables.free is not None:
-        jacobian = function.given_jacobian(point.x)
+    if variables.free is not None and (whole := function.whole_jacobian(point.x)) is not None:
         if isinstance(point, RobustPoint):
-            jacobian = scale_rows(jacobian, point.softened.weight)
-        jacobian = kept(jacobian)
+            whole = scale_rows(whole, point.softened.weight)
+        jacobian = kept(whole)
+    elif variables.free is not None:
+        jacobian = _with_fixed_columns(jacobian, variables.free, variables.size)
     elif not (is_tall(jacobian) or isinstance(jacobian, LinearOperator)):
         jacobian = jacobian.copy()  # The user may change ``jac``; the error bars must not follow.
     fields.update(

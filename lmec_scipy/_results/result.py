@@ -19,7 +19,6 @@ from .._inference.jacobians import portable
 from .._inference.profiles import Profile
 from .._inference.propagation import propagated
 from .._linalg.matrices import Array
-from .._model.refit import Refit
 from .report import MOST_PARAMETERS, Report, report
 
 
@@ -28,7 +27,8 @@ class FitResult(OptimizeResult):
 
     _names: tuple[str, ...] | None
     _absolute_sigma: bool
-    _refit: Refit | None
+    #: A `Refit`, or whatever else can solve the fit again in the same way.
+    _refit: Any
 
     def __init__(
         self,
@@ -37,12 +37,12 @@ class FitResult(OptimizeResult):
         names: tuple[str, ...] | None = None,
         absolute_sigma: bool = False,
         *,
-        refit: Refit | None = None,
+        refit: Any = None,
     ) -> None:
         """`linearisation` may be a function, which is called when it is first needed."""
         super().__init__(fields)
         # Plain assignment would make these fields, and print them.
-        vars(self).update(
+        self.__dict__.update(
             _source=linearisation, _names=names, _absolute_sigma=absolute_sigma, _refit=refit
         )
 
