@@ -14,9 +14,8 @@ from .._model.misfit import translated
 from .._model.noise import parse_noise
 from .._model.parameters import UNBOUNDED, parse_parameters
 from .._model.settings import model_settings
-from .._model.solve import solve
 from .._results.model_result import ModelResult, Observed, model_result
-from .._results.outcome import fit_result
+from .._results.outcome import solved
 from .errors_in_x.distances import Curve
 from .errors_in_x.orthogonal import fit_distances
 
@@ -106,7 +105,7 @@ def fit(
     observed = Observed.of(block.model, data, noise)
     if data.x_sigma is None:
         description = describe(parameters, [block], noise, constraints, settings)
-        return fit_result(solve(description), ModelResult, observed=observed)
+        return solved(description, ModelResult, observed=observed)
     jac, kwargs = translated(jac, kwargs)
     kwargs.update(method=method or "trf", constraints=constraints, loss=loss, f_scale=f_scale)
     variance = np.ones(data.y.size) if data.y_sigma is None else data.y_sigma**2

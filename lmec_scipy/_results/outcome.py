@@ -14,15 +14,32 @@ from .._inference.covariance import Linearisation
 from .._inference.jacobians import DENSE_ENTRIES, is_tall, kept, triangle
 from .._inference.linearise import active_mask, linearise
 from .._linalg.matrices import Array, Matrix, to_dense
+from .._model.description import Description
 from .._model.problem import RobustPoint, scale_rows, with_influence
 from .._model.refit import Refit
-from .._model.solve import CODES, Solution
+from .._model.solve import CODES, Solution, solve
 from .._run.report import print_summary
 from .._run.results import result_of
 from .result import FitResult
 
 #: Up to this many entries in its Jacobian, a result may hold on to the run until it is asked.
 SMALL = 10**4
+
+
+def solved(description: Description, kind: type[FitResult] = FitResult, **more: Any) -> Any:
+    """The result of solving it, as from `fit_result`. Ctrl-C goes on with the best one so far."""
+    try:
+        solution = solve(description)
+    except KeyboardInterrupt as stop:
+        give_result(stop, kind, **more)
+        raise
+    return fit_result(solution, kind, **more)
+
+
+def give_result(stop: KeyboardInterrupt, kind: type[FitResult] = FitResult, **more: Any) -> None:
+    """Turns the `Solution` that an interrupt carries as its ``result`` into the user's kind."""
+    if isinstance(best := getattr(stop, "result", None), Solution):
+        vars(stop).update(result=fit_result(best, kind, **more))
 
 
 def fit_result(

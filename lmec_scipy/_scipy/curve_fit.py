@@ -15,7 +15,7 @@ from .._model.noise import scipy_noise
 from .._model.parameters import UNBOUNDED, parse_parameters
 from .._model.settings import model_settings
 from .._model.solve import solve
-from .._results.outcome import fit_result, linearisation_of
+from .._results.outcome import fit_result, give_result, linearisation_of
 
 
 def curve_fit(
@@ -119,7 +119,11 @@ def curve_fit(
     settings = model_settings(jac, method, kwargs)
     data = Data(xdata, ydata, sigma, check_finite, nan_policy)
     block = Misfit(f, "`f`", data, parameters, jac, kwargs.get("col_deriv", False))
-    solution = solve(describe(parameters, [block], noise, constraints, settings, named=False))
+    try:
+        solution = solve(describe(parameters, [block], noise, constraints, settings, named=False))
+    except KeyboardInterrupt as stop:
+        give_result(stop)
+        raise
     result = fit_result(solution) if full_output or settings.summary else None
     if not solution.success:
         raise RuntimeError(f"Optimal parameters not found: {solution.message}")

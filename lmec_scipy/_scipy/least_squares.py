@@ -10,8 +10,7 @@ from .._model.description import describe
 from .._model.noise import scipy_noise
 from .._model.parameters import UNBOUNDED, parse_variables
 from .._model.settings import TOLERANCE, parse_settings
-from .._model.solve import solve
-from .._results.outcome import fit_result
+from .._results.outcome import solved
 from .._results.result import FitResult
 
 
@@ -147,4 +146,4 @@ def least_squares(
         raise TypeError(f"`fun` must be a callable, not {type(fun).__name__}.")
     parameters, noise = parse_variables(x0, bounds, names), scipy_noise(loss, f_scale)
     block = Residuals(fun, jac if callable(jac) else None, tuple(args), dict(kwargs or {}))
-    return fit_result(solve(describe(parameters, [block], noise, constraints, settings)))
+    return solved(describe(parameters, [block], noise, constraints, settings))
