@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._derivatives.differences import Accuracy
+from .._derivatives.protocol import Accuracy
 from .._linalg.matrices import norm
 from .._solver.model import Model, Step
 from ..conditions import prediction_error

@@ -77,10 +77,12 @@ def conflict_of(outcome: Outcome) -> list[tuple[int | str, int]]:
     for i, (constraint, rows) in enumerate(zip(problem.constraints, problem.slices, strict=True)):
         chosen = reason.rows[rows]
         found += [(i, int(row)) for row in np.flatnonzero(chosen)]
-        if variables.free is not None and chosen.any() and not constraint.function.differenced:
+        if variables.free is None or not chosen.any():
+            continue
+        if (jacobian := constraint.function.whole_jacobian(x)) is not None:
             # A fixed variable takes part if those rows depend on it. Generic weights do not cancel.
             weights = chosen * np.random.default_rng(0).uniform(1, 2, chosen.size)
-            held |= constraint.function.given_jacobian(x).T @ weights != 0
+            held |= jacobian.T @ weights != 0
     held[free] = reason.variables
     return found + [("bounds", int(j)) for j in np.flatnonzero(held)]
 

@@ -83,11 +83,10 @@ def _gradients(problem: UserProblem, iterate: Iterate) -> tuple[Array, Array]:
         return gradient, jty
     weights = [np.ones(1) if point.residuals is None else point.residuals]
     weights += [multipliers[rows] for rows in problem.slices]
-    functions = [problem.objective.function, *(c.function for c in problem.constraints)]
-    whole = np.full((len(functions), variables.size), np.nan)
-    for row, function, weight in zip(whole, functions, weights, strict=True):
-        if not function.differenced:
-            row[:] = function.given_jacobian(point.x).T @ weight
+    whole = np.full((len(weights), variables.size), np.nan)
+    for row, function, weight in zip(whole, problem.functions, weights, strict=True):
+        if (jacobian := function.whole_jacobian(point.x)) is not None:
+            row[:] = jacobian.T @ weight
     whole_gradient, whole_jty = whole[0], whole[1:].sum(axis=0)
     whole_gradient[variables.free], whole_jty[variables.free] = gradient, jty
     return whole_gradient, whole_jty

@@ -6,7 +6,7 @@ that length. Lengths are in units of each variable's typical size.
 
 from __future__ import annotations
 
-from .._derivatives.differences import Accuracy
+from .._derivatives.protocol import Accuracy
 from .._linalg.matrices import EPS, Array, largest
 from .evidence import DEFAULT_TOLERANCE, ERRORS, Tolerances
 from .model import Model, Step

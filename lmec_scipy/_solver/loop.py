@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._derivatives.protocol import BudgetSpent
 from .._linalg.matrices import norm
 from .._linalg.protocol import OutOfTime
 from .accuracy import Convergence
@@ -46,8 +47,9 @@ class Run:
         log = Log(before, method.tolerances.ctol, watch.observe)
         parts = Boundary(problem), Convergence(method.tolerances, problem.differenced)
         origin = start.point.x if start.origin is None else start.origin
-        first = start.point, method.scaling.scale.objective, origin
-        self._state = begun(Setting(problem, method, watch, log, *parts, *first), start, Tried())
+        size = method.scaling.scale.objective
+        setting = Setting(problem, method, watch, log, *parts, start.point, size, origin)
+        self._state = begun(setting, start, Tried())
         self.curvature = self._state.attempt.curvature
 
     def solve(self) -> tuple[Ending, Iterate]:
@@ -58,6 +60,8 @@ class Run:
             ending = state.ending
         except OutOfTime:
             ending = Ending(Status.MAX_TIME)
+        except BudgetSpent:
+            ending = Ending(Status.MAX_EVALUATIONS)
         self.curvature, log = state.attempt.curvature, state.setting.log
         if log.last.number < state.iterations:
             unlogged = replace(log.last, number=state.iterations, point=state.model.point)

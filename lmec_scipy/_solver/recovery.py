@@ -12,7 +12,7 @@ from time import monotonic
 
 import numpy as np
 
-from .._derivatives.differences import Accuracy
+from .._derivatives.protocol import Accuracy
 from .._linalg.matrices import ROUNDINGS, Array, largest
 from .damping import LENGTH_GROWTH, POOR
 from .evidence import Evidence, feasible

@@ -11,7 +11,7 @@ from itertools import combinations
 
 import numpy as np
 
-from .._derivatives.differences import Accuracy
+from .._derivatives.protocol import Accuracy
 from .._linalg.matrices import ROUNDINGS, Array, Norms, largest
 from .acceptance import RHO_1
 from .evidence import DEFAULT_TOLERANCE, Evidence

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._derivatives.differences import Accuracy
+from .._derivatives.protocol import Accuracy
 from .._linalg.matrices import Array
 from .acceptance import Acceptance, Decision
 from .accuracy import Convergence

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._derivatives.differences import Accuracy
+from .._derivatives.protocol import Accuracy
 from .._linalg.matrices import largest, norm
 from .acceptance import RHO_1, Decision
 from .accuracy import SHORTEST_EXACT_SECANT, SHORTEST_SECANT, misled_by_differences

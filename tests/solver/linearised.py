@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lmec_scipy._derivatives.differences import Accuracy
+from lmec_scipy._derivatives.protocol import Accuracy
 from lmec_scipy._linalg.dense import DenseBackend
 from lmec_scipy._linalg.protocol import Scale
 from lmec_scipy._problem.constraints import parse_constraints
