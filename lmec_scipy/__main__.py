@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import argparse
 import atexit
+import builtins
 import os
 import sys
+from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from types import ModuleType
 
-from ._swap.compare import Comparison
+from ._swap.compare import WATCHED, Comparison
 from ._swap.patch import Swap, patch_scipy
 
 
@@ -25,7 +27,7 @@ def main(arguments: list[str]) -> None:
     # Nothing is undone: the script's threads and exit handlers may still solve.
     if chosen.compare:
         comparison = Comparison()
-        Swap(comparison.answer)
+        Swap(comparison.answer, WATCHED)
         atexit.register(lambda: print(comparison.table(), file=sys.stderr))
     else:
         patch_scipy()
@@ -52,10 +54,14 @@ def _parser() -> argparse.ArgumentParser:
 def _run(source: bytes, argv: list[str]) -> None:
     """As ``python script.py`` would: its name, arguments, imports, traceback and exit status."""
     path, script = os.path.abspath(argv[0]), ModuleType("__main__")
-    script.__file__, sys.argv[:] = path, argv
+    vars(script).update(__file__=path, __cached__=None, __builtins__=builtins, __annotations__={})
+    script.__loader__, sys.argv[:] = SourceFileLoader("__main__", path), argv
     if not getattr(sys.flags, "safe_path", sys.flags.isolated):
         sys.path[0] = os.path.dirname(os.path.realpath(path))
     sys.modules["__main__"] = script
+    # What spawned workers send back names this module, which multiprocessing binds on import.
+    if "__mp_main__" in sys.modules:
+        sys.modules["__mp_main__"] = script
     try:
         exec(compile(source, path, "exec", dont_inherit=True), vars(script))
     except Exception as error:

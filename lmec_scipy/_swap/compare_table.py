@@ -27,13 +27,15 @@ NOTHING = (
 
 @dataclass(frozen=True)
 class Trial:
-    """One solver's run of one call. A run that raised has no cost and no violation."""
+    """One solver's run of one call. `failure` is what the solver itself said or raised."""
 
     calls: int
     seconds: float
     cost: float = np.nan
     violation: float = np.nan
     failure: str | None = None
+    #: Why its answer has no cost and no violation.
+    unmeasured: str | None = None
 
 
 @dataclass
@@ -46,10 +48,17 @@ class Site:
         self.lmec.append(ours)
 
 
-def table(sites: Mapping[tuple[str, str], Site]) -> str:
-    """`sites` has a key (place, method) for each."""
-    if not sites:
-        return NOTHING
+def table(sites: Mapping[tuple[str, str], Site], left_alone: Mapping[tuple[str, str], int]) -> str:
+    """Both have a key (place, method) for each call site. `left_alone` counts its calls."""
+    lines = [_compared(sites) if sites else NOTHING]
+    if left_alone:
+        lines.append("\nThese calls were left alone, since their methods are not swapped:")
+    for (place, method), count in left_alone.items():
+        lines.append(f"    {place}  {method}, {count} call{'s' * (count > 1)}")
+    return "\n".join(lines)
+
+
+def _compared(sites: Mapping[tuple[str, str], Site]) -> str:
     rows, notes = [list(HEADER)], []
     for (place, method), site in sites.items():
         rows.append([place, method, "SciPy", *_totals(site.scipy)])
@@ -84,6 +93,8 @@ def _notes(site: Site) -> list[str]:
     for name, trials in ("SciPy", site.scipy), ("lmec", site.lmec):
         if failures := [trial.failure for trial in trials if trial.failure is not None]:
             notes.append(f"{name} failed in {len(failures)} of {total}. {failures[0]}")
+        if errors := [trial.unmeasured for trial in trials if trial.unmeasured is not None]:
+            notes.append(f"No cost is shown for {len(errors)} of {name}'s answers. {errors[0]}")
     gaps = [
         (ours.cost - theirs.cost) / (1 + abs(theirs.cost))
         for theirs, ours in zip(site.scipy, site.lmec, strict=True)

@@ -2,57 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import LinearConstraint
 
 from .._linalg.matrices import Array
-from .._model.data import Data
 from .._model.losses import parse_loss
-from .._problem.variables import Variables
-from .stand_ins import old_constraints
-from .watched import listed
+from .curve_fit import Curve
+from .minimize import box_of, excess, listed, values
+from .slsqp import old_constraints
 
 
 @dataclass(frozen=True)
 class Measure:
     start: Any
     cost: Callable[[Array], float]
-    #: The x in an answer, and why the solver says that it failed, if it does.
-    point: Callable[[Any], Any]
-    failure: Callable[[Any], str | None]
     constraints: Any = ()
     bounds: Any = None
 
     def at(self, x: Any) -> tuple[float, float]:
         """The objective is called first, since the constraints may read what it computed."""
         x = np.array(x, dtype=float, ndmin=1)
-        cost, box = float(self.cost(x.copy())), Variables(np.zeros(x.size), self.bounds)
-        ranges = [(box.all_lower, x, box.all_upper)]
-        ranges += [_range(each, x.copy()) for each in listed(self.constraints)]
-        gaps = [np.maximum(low - value, value - high) for low, value, high in ranges]
-        return cost, float(np.concatenate(gaps).max(initial=0.0))
+        cost, box = float(np.real(self.cost(x.copy()))), box_of(self.bounds)
+        gaps = [excess(each, np.real(values(each, x))) for each in listed(self.constraints)]
+        return cost, float(np.concatenate([[0.0], *gaps, excess(box, x) if box else []]).max())
 
     def at_start(self) -> None:
         """Put a model that has state back where the first solver found it."""
         if self.start is not None:
-            box = Variables(self.start, self.bounds)
-            self.at(box.expand(box.start))
-
-
-def _range(constraint: Any, x: Array) -> tuple[Any, Array, Any]:
-    if isinstance(constraint, Mapping):
-        value = constraint["fun"](x, *constraint.get("args", ()))
-        return 0.0, np.ravel(value), 0.0 if constraint["type"].lower() == "eq" else np.inf
-    value = constraint.A @ x if isinstance(constraint, LinearConstraint) else constraint.fun(x)
-    return np.ravel(constraint.lb), np.ravel(value), np.ravel(constraint.ub)
-
-
-def _result_failure(result: Any) -> str | None:
-    return None if result.success else str(result.message)
+            box = box_of(self.bounds)
+            self.at(np.clip(self.start, box.lb, box.ub) if box else self.start)
 
 
 def _of_minimize(
@@ -68,15 +49,13 @@ def _of_minimize(
         value = fun(x, *(args if isinstance(args, tuple) else (args,)))
         return np.asarray(value[0] if jac is True else value).item()
 
-    return Measure(x0, cost, lambda result: result.x, _result_failure, constraints, bounds)
+    return Measure(x0, cost, constraints, bounds)
 
 
 def _of_fmin_slsqp(func: Any, x0: Any, args: Any = (), bounds: Any = None, **rest: Any) -> Measure:
     return Measure(
         np.ravel(x0),
         lambda x: np.asarray(func(x, *args)).item(),
-        lambda answer: answer[0],
-        lambda answer: answer[4] if answer[3] else None,
         old_constraints(args=args, **rest),
         bounds,
     )
@@ -86,9 +65,9 @@ def _of_least_squares(
     fun: Any, x0: Any, args: Any = (), kwargs: Any = None, **rest: Any
 ) -> Measure:
     def cost(x: Array) -> float:
-        return _loss(np.ravel(fun(x, *args, **(kwargs or {}))), **rest)
+        return _loss(fun(x, *args, **(kwargs or {})), **rest)
 
-    return Measure(x0, cost, lambda result: result.x, _result_failure)
+    return Measure(x0, cost)
 
 
 def _of_curve_fit(
@@ -100,20 +79,19 @@ def _of_curve_fit(
     nan_policy: Any = None,
     **rest: Any,
 ) -> Measure:
-    data = Data(xdata, ydata, sigma, False, nan_policy)
+    curve = Curve(f, None, xdata, ydata, sigma, False, nan_policy)
 
     def cost(p: Array) -> float:
-        return _loss(data.weighted(np.asarray(f(data.x, *p)) - data.y), **rest)
+        return _loss(curve.residuals(p), **rest)
 
-    # A fit that fails raises.
-    return Measure(p0, cost, lambda answer: answer[0], lambda answer: None)
+    return Measure(p0, cost)
 
 
-def _loss(residuals: Array, loss: Any = "linear", f_scale: float = 1.0, **_: Any) -> float:
-    robust = parse_loss(loss, f_scale)
+def _loss(given: Any, loss: Any = "linear", f_scale: float = 1.0, **_: Any) -> float:
+    residuals, robust = np.asarray(given).real.astype(float).ravel(), parse_loss(loss, abs(f_scale))
     if robust is None:
         return 0.5 * float(residuals @ residuals)
-    softened = robust(residuals.astype(float)).residuals
+    softened = robust(residuals).residuals
     return 0.5 * float(softened @ softened) + robust.offset
 
 

@@ -8,22 +8,32 @@ from __future__ import annotations
 
 import functools
 import inspect
+import os
+import pkgutil
 import sys
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import Any
 
 import scipy.optimize
 
-from .stand_ins import STAND_INS, Request, method_named
+from .caller import from_callers_line
+from .request import STAND_INS, Request
 
 #: They run the local method that their caller chose. Any other call from within SciPy is a part of
 #: another method, such as COBYLA's projection of its start.
 GLOBAL_OPTIMISERS = "basinhopping", "dual_annealing", "shgo"
 
-#: The swaps in force, the latest last, and each replaced function with its router.
+#: The swaps in force, the latest last, and the routers that stand in SciPy's place.
 _swaps: list[Swap] = []
-_routers: list[tuple[Any, Any]] = []
+_routers: dict[str, Router] = {}
+_lock = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    # A child must not inherit the lock from a thread that it does not have.
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
 
 
 def patch_scipy() -> Swap:
@@ -31,8 +41,8 @@ def patch_scipy() -> Swap:
 
     It acts at once on ``minimize`` with SLSQP or trust-constr, ``fmin_slsqp``, ``least_squares``
     and ``curve_fit``: in ``scipy.optimize``, and in every module that has imported them by name.
-    Each call returns the status codes and fields of the method that it named. Other methods are
-    untouched. The swap holds for all threads, and swaps may nest.
+    Each call takes the arguments, and gives the fields, codes, errors and warnings, of the method
+    that it named. Other methods are untouched. The swap holds for all threads, and swaps may nest.
 
     Returns
     -------
@@ -53,27 +63,31 @@ def patch_scipy() -> Swap:
     >>> "history" in library()
     False
     """
-    return Swap(Request.by_lmec)
+    return Swap(Request.answer)
 
 
 class Swap:
-    """From its making until it is undone, `answer` gets the calls."""
+    """From its making until it is undone, `answer` gets the calls of the `functions`."""
 
-    def __init__(self, answer: Callable[[Request], Any]) -> None:
+    def __init__(
+        self, answer: Callable[[Request], Any], functions: Iterable[str] = STAND_INS
+    ) -> None:
         self.answer = answer
-        if not _swaps:
-            originals = {name: getattr(scipy.optimize, name) for name in STAND_INS}
-            _routers[:] = [(each, _router(name, each)) for name, each in originals.items()]
-            _rebind(_routers)
-        _swaps.append(self)
+        with _lock:
+            new = {name: Router(name) for name in functions if name not in _routers}
+            _rebind([(router.__wrapped__, router) for router in new.values()])
+            vars(scipy.optimize).update(new)
+            _routers.update(new)
+            _swaps.append(self)
 
     def undo(self) -> None:
         """End this swap. SciPy is restored when no other is in force."""
-        if self in _swaps:
-            _swaps.remove(self)
-            if not _swaps:
-                _rebind([(router, original) for original, router in _routers])
-                _routers.clear()
+        with _lock:
+            if self in _swaps:
+                _swaps.remove(self)
+                if not _swaps:
+                    _rebind([(router, router.__wrapped__) for router in _routers.values()])
+                    _routers.clear()
 
     def __enter__(self) -> Swap:
         return self
@@ -85,43 +99,50 @@ class Swap:
         return f"<lmec_scipy in SciPy's place: {'in force' if self in _swaps else 'undone'}>"
 
 
-def _router(name: str, original: Callable[..., Any]) -> Callable[..., Any]:
-    signature = inspect.signature(STAND_INS[name])
+class Router:
+    """Stands for ``scipy.optimize.<name>``, with its signature and its documentation."""
 
-    @functools.wraps(original)
-    def route(*args: Any, **kwargs: Any) -> Any:
+    __wrapped__: Callable[..., Any]
+
+    def __init__(self, name: str) -> None:
+        original = getattr(scipy.optimize, name)
+        if isinstance(original, Router):  # Kept from an earlier swap, and put back by a mock.
+            original = original.__wrapped__
+        functools.update_wrapper(self, original)
+        self._name, self.__signature__ = name, inspect.signature(original)
+        parameters = self.__signature__.parameters.values()
+        self._positions = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
+        self._global = {getattr(scipy.optimize, each).__module__ for each in GLOBAL_OPTIMISERS}
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         latest, caller = _swaps[-1:], sys._getframe().f_back
-        if latest and not (caller and _is_scipys_own(caller.f_globals.get("__name__"))):
-            arguments = _by_name(signature, args, kwargs)
-            if arguments and (method := method_named(name, arguments)):
-                return latest[0].answer(Request(name, method, arguments, original))
-        return original(*args, **kwargs)
+        module = str(caller and caller.f_globals.get("__name__"))
+        arguments = dict(zip(self._positions, args, strict=False), **kwargs)
+        fits = len(arguments) == len(args) + len(kwargs)
+        if latest and fits and (not module.startswith("scipy.") or module in self._global):
+            return latest[0].answer(Request(self._name, arguments, self.__wrapped__))
+        return from_callers_line(self.__wrapped__, args, kwargs)
 
-    return route
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It loads as whatever has its name then, so the pickle needs SciPy alone."""
+        return pkgutil.resolve_name, (f"scipy.optimize:{self._name}",)
 
-
-def _by_name(signature: inspect.Signature, args: Any, kwargs: Any) -> dict[str, Any] | None:
-    """None for a call that does not fit, which SciPy refuses in its own words."""
-    try:
-        signature.bind(*args, **kwargs)
-    except TypeError:
-        return None
-    return dict(zip(signature.parameters, args, strict=False), **kwargs)
-
-
-def _is_scipys_own(module: Any) -> bool:
-    if not str(module).startswith("scipy."):
-        return False
-    return all(getattr(scipy.optimize, name).__module__ != module for name in GLOBAL_OPTIMISERS)
+    def __repr__(self) -> str:
+        return repr(self.__wrapped__)
 
 
 def _rebind(pairs: list[tuple[Any, Any]]) -> None:
-    """In every module, give each name of a pair's first function to its second."""
+    """In every module, give each name of a pair's first function to its second.
+
+    The module that defines a function keeps it, since pickle looks for it there.
+    """
     replacements = {id(old): new for old, new in pairs}
-    for module in list(sys.modules.values()):
+    for name, module in sys.modules.copy().items() if pairs else ():
         if issubclass(type(module), ModuleType):
             # Ordinary access would make a lazy module load.
             names = object.__getattribute__(module, "__dict__")
-            for name, value in list(names.items()):
-                if id(value) in replacements:
-                    names[name] = replacements[id(value)]
+            if replacements.keys().isdisjoint(map(id, names.values())):
+                continue
+            for key, value in names.copy().items():
+                if id(value) in replacements and value.__module__ != name:
+                    names[key] = replacements[id(value)]

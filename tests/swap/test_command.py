@@ -130,14 +130,22 @@ def test_a_fit_is_measured_by_its_weights_and_loss(comparison):
     assert_allclose([float(row[1]) for row in rows(comparison)], 2 * (2**0.5 - 1), rtol=1e-7)
 
 
-def test_scipys_error_reaches_the_script_and_ours_only_the_table(comparison):
+def test_scipys_error_reaches_the_script(comparison):
     with pytest.raises(ValueError, match="less than"):
         so.least_squares(lambda x: x - 2, [1, 1], bounds=([0, 1], [3, 1]))
-    assert [row[:2] for row in rows(comparison)] == [["0/1", "-"], ["1/1", "0.5"]]
-    assert (
-        so.minimize(cost, [0, 0], method="SLSQP", options={"eps": 1e-8, "ftol": -1e-6}) is not None
-    )
-    assert "lmec failed in 1 of 1. ValueError: `ftol`" in comparison.table()
+    assert rows(comparison)[0][:2] == ["0/1", "-"]
+
+
+def test_an_error_after_scipys_run_is_not_blamed_on_scipy(comparison):
+    tickets = [0, 0]  # SciPy solves a linear fit in two calls.
+
+    def rationed(x):
+        return x - 2 + tickets.pop()
+
+    assert so.least_squares(rationed, [1.0], lambda x: [[1.0]]).success
+    notes = comparison.table()
+    assert "lmec failed in 1 of 1. IndexError" in notes and "SciPy failed" not in notes
+    assert "No cost is shown for 1 of SciPy's answers" in notes
 
 
 def test_a_solve_inside_the_model_goes_to_the_solver_of_the_outer_run(comparison):

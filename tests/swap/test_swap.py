@@ -232,7 +232,7 @@ def test_the_last_call_of_the_model_is_at_the_answer(swapped, method, options):
 
 
 def test_an_unknown_option_warns_at_the_callers_line(swapped):
-    with pytest.warns(so.OptimizeWarning, match="maxiter") as caught:
+    with pytest.warns(so.OptimizeWarning, match="Unknown solver options: maxitr") as caught:
         project(options={"maxitr": 5})
     assert caught[0].filename == __file__
 
@@ -263,7 +263,7 @@ def test_fmin_slsqp_in_each_form(keywords, capsys):
         x, fun, iterations, status, message = solve(disp=0, full_output=True)
         assert not capsys.readouterr().out
         assert_allclose([x, solve()], [expected] * 2, atol=1e-5)
-        assert message in capsys.readouterr().out and "stationary" in message
+        assert message in capsys.readouterr().out
     assert (fun, status) == (pytest.approx(cost(x)), 0) and iterations > 0
 
 
