@@ -6,13 +6,11 @@ import numpy as np
 
 from .._linalg.matrices import EPS, Array
 from .intervals import MARGIN
-from .sparsity import ColouredLayout, DenseLayout, Layout, find_pattern
+from .sparsity import REACH, ColouredLayout, DenseLayout, Layout, find_pattern
 from .stencils import Estimate, Stencil, generic_step, within
 
 #: With fewer values a dense Jacobian is no burden.
 FEW_ROWS = 5
-#: The relative distance of the generic points at which a pattern is sought.
-REACH = 1e-2
 #: The relative step of a central difference, and the error of a slope that is no cause for alarm.
 STEP = EPS ** (1 / 3)
 

@@ -20,6 +20,8 @@ from .colouring import colour_columns
 
 Evaluate = Callable[[Iterable[np.ndarray]], Iterator[np.ndarray]]
 
+DETECT_FROM = 200  # from this many variables on, a search costs less than one dense Jacobian
+REACH = 1e-2  # relative distance of the generic points at which a pattern is sought
 FIRST_BLOCKS = 32  # as many evaluations tell a dense Jacobian from a sparse one
 SPLIT = 4  # parts into which a block is split
 ROUNDS = 3  # a round clears over half of the false candidates, so three undo a split

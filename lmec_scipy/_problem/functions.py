@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,10 @@ import scipy.sparse as sp
 from .._derivatives.differences import SCHEMES, Differences
 from .._derivatives.given import Given, Linear
 from .._derivatives.protocol import Accuracy, Budget, Provider
+from .._derivatives.sparsity import DETECT_FROM
 from .._linalg.matrices import EPS, Array, Matrix
 from .calls import Call, Stopped, VectorCall, checked_matrix
 from .variables import Variables
-
-#: From this many variables on, looking for a pattern costs less than one dense Jacobian.
-DETECT_FROM = 200
 
 
 @dataclass(frozen=True)
@@ -51,13 +49,27 @@ class Function:
         if not (callable(jac) or jac is None or (isinstance(jac, str) and jac in SCHEMES)):
             raise ValueError(f"The `jac` of {name} must be a callable, None or one of {SCHEMES}.")
         self.name, self._variables, self._differencing = name, variables, differencing
+        self._traced = None
+        if differencing.derivatives == "jax":
+            from .._derivatives.jax_tracing import Traced, in_double
+
+            # "2-point" is SciPy's default, so only the other schemes are a choice of the user's.
+            if jac in (None, "2-point"):
+                start = variables.expand(variables.start)
+                self._traced = Traced(partial(_with_arguments, fun, args), start, name)
+                fun, args = self._traced.values, ()
+            else:
+                fun, jac = (
+                    partial(in_double, fun),
+                    partial(in_double, jac) if callable(jac) else jac,
+                )
         self._values = VectorCall(fun, args, variables, name)
         self._jac = Call(jac, args, variables) if callable(jac) else None
         self._scheme = jac if jac in SCHEMES[1:] else differencing.scheme
         self._inside: Callable[[Array], bool] | None = None
-        self.differenced = self._jac is None
+        self.differenced = self._jac is None and self._traced is None
         #: Whether the Jacobian is exact, or starts as forward differences with no option set.
-        self.plain = self._jac is not None or (
+        self.plain = not self.differenced or (
             self._scheme in (None, "2-point")
             and differencing.relative_step
             is differencing.absolute_step
@@ -83,6 +95,10 @@ class Function:
         """Not to be asked for before the first values, which show the size and the precision."""
         if self._jac is not None:
             return Given(self._given_jacobian, self._variables.free_columns)
+        if self._traced is not None:
+            from .._derivatives.jax_provider import JaxDerivatives
+
+            return JaxDerivatives(self._traced, self._variables, self._sparsity())
         return self._differences()
 
     @property
@@ -134,17 +150,17 @@ class Function:
         shape = self._values.size, self._variables.size
         return checked_matrix(self._jac(x), shape, f"The Jacobian of {self.name}")
 
+    def _sparsity(self) -> Matrix | None:
+        """The pattern that the user gave, over all the variables."""
+        given, rows = self._differencing.sparsity, self._values.size
+        if given is None or not (rows and self._variables.start.size):
+            return None
+        given = given if sp.issparse(given) else np.atleast_2d(given)
+        name = f"The sparsity pattern of {self.name}"
+        return checked_matrix(given, (rows, self._variables.size), name)
+
     def _differences(self) -> Differences:
-        variables, how, sparsity = self._variables, self._differencing, self._differencing.sparsity
-        if sparsity is not None and self._values.size and variables.start.size:
-            sparsity = sparsity if sp.issparse(sparsity) else np.atleast_2d(sparsity)
-            shape, name = (
-                (self._values.size, variables.size),
-                f"The sparsity pattern of {self.name}",
-            )
-            sparsity = variables.free_columns(checked_matrix(sparsity, shape, name))
-        else:
-            sparsity = None
+        variables, how, sparsity = self._variables, self._differencing, self._sparsity()
         return Differences(
             self._values.probe,
             variables.lower,
@@ -152,13 +168,17 @@ class Function:
             scheme=self._scheme,
             relative_step=variables.restrict(how.relative_step, "The relative difference step"),
             absolute_step=variables.restrict(how.absolute_step, "`eps`"),
-            sparsity=sparsity,
+            sparsity=None if sparsity is None else variables.free_columns(sparsity),
             workers=how.workers,
             budget=self.budget,
             inside=self._inside,
             precision=self._values.precision,
             detect=variables.start.size >= DETECT_FROM,
         )
+
+
+def _with_arguments(fun: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
+    return fun(x, *args)
 
 
 class LinearFunction:

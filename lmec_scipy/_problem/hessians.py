@@ -17,19 +17,32 @@ from .variables import Variables
 
 
 class Hessians:
-    """A Hessian that the user gives comes before that of a function's provider."""
+    """Those that the user gives and, for a scalar objective, those that the providers have.
+
+    Residuals have Gauss-Newton's curvature, beside which the rest is cheaper to learn.
+    """
 
     def __init__(
-        self, objective: Objective, constraints: list[Constraint], variables: Variables
+        self,
+        objective: Objective,
+        constraints: list[Constraint],
+        variables: Variables,
+        squares: bool,
     ) -> None:
         self._variables = variables
         self._objective: Callable[[Array], Matrix] | None = None
         if objective.hessian_given:
             self._objective = objective.hessian
+        elif not squares and (provided := objective.function.derivatives.hessian):
+            self._objective = lambda x: provided(x, np.ones(1))
         #: Whether the objective's is known, and each constraint's.
         self.of_objective = self._objective is not None
         self._constraints: list[tuple[str, Hessian | None]] = [
-            (f"The Hessian of {each.function.name}", each.hess) for each in constraints
+            (
+                f"The Hessian of {each.function.name}",
+                each.hess or (None if squares else each.function.derivatives.hessian),
+            )
+            for each in constraints
         ]
         self.of_constraints = [hessian is not None for _, hessian in self._constraints]
         self._formats: dict[str, Format] = {}

@@ -162,7 +162,7 @@ class UserProblem:
         providers = [function.derivatives for function in self.functions]
         self.differenced = not all(each.exact for each in providers)
         self.noisy = self.differenced or any(function.coarse for function in self.functions)
-        self._hessians = Hessians(self.objective, self.constraints, self.variables)
+        self._hessians = Hessians(self.objective, self.constraints, self.variables, self.squares)
         self.hessian_given = self._hessians.of_objective
         self.linear_rows = self._rows.mask([each.constant for each in providers[1:]])
         self.rows_to_learn = ~(self.linear_rows | self._rows.mask(self._hessians.of_constraints))
