@@ -1,4 +1,4 @@
-"""Exact derivatives from JAX, as dense matrices, sparse ones or products. Importing it needs JAX."""
+"""Exact derivatives from JAX, as dense matrices, sparse ones or products."""
 
 from __future__ import annotations
 

@@ -23,7 +23,7 @@ try:
     from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 except ImportError as error:
     raise ImportError(
-        "derivatives='jax' needs JAX: pip install 'lmec-scipy[jax]'. Or leave the option out, to "
+        "derivatives='jax' needs JAX: pip install jax. Or leave the option out, to "
         "use finite differences."
     ) from error
 
@@ -53,7 +53,7 @@ class Traced:
             except REFUSALS as error:
                 raise TypeError(
                     f"JAX cannot trace {name}. Write it with jax.numpy in place of numpy and math, "
-                    "jax.numpy.where in place of `if`, and `a.at[i].set(v)` in place of `a[i] = v`. "
+                    "jax.numpy.where in place of `if`, and `a.at[i].set(v)` for `a[i] = v`. "
                     f"Or give it a `jac` of its own. The cause: {_first_line(error)}"
                 ) from error
             self._program, self._numbers = _split(trace)
@@ -176,7 +176,7 @@ def _split(trace: ClosedJaxpr) -> tuple[_Program, list[Any]]:
 
 
 def _is_float(operand: Any) -> bool:
-    return isinstance(operand, Literal) and operand.aval.dtype.kind == "f"
+    return isinstance(operand, Literal) and np.asarray(operand.val).dtype.kind == "f"
 
 
 def _key(part: Any) -> Hashable:

@@ -56,7 +56,8 @@ class Function:
             # "2-point" is SciPy's default, so only the other schemes are a choice of the user's.
             if jac in (None, "2-point"):
                 start = variables.expand(variables.start)
-                self._traced = Traced(partial(_with_arguments, fun, args), start, name)
+                place = "the constraint, constraints[0]" if name == "the constraint" else name
+                self._traced = Traced(partial(_with_arguments, fun, args), start, place)
                 fun, args = self._traced.values, ()
             else:
                 fun, jac = (

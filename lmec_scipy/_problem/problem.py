@@ -87,6 +87,7 @@ class UserProblem:
                 raise UndefinedStart(
                     f"{error} is not finite at `x0`. Start where every function is defined."
                 ) from None
+        objective.function.budget.restrict(maxfev)  # The start and its Jacobian are always taken.
 
     def _begin(self, known: Known) -> Point:
         x, values = known.x, self._first_values(known)
@@ -250,11 +251,7 @@ class UserProblem:
         self, point: Point, typical: Array, guesses: Iterable[Matrix], search: bool
     ) -> Matrix | None:
         function = self.objective.function
-        if (
-            not function.derivatives.exact
-            or self.keep_feasible is not None
-            or self._maxfev < np.inf
-        ):
+        if not function.derivatives.exact or self.keep_feasible is not None:
             return None
 
         def gradient(x: Array) -> Array:
