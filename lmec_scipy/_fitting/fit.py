@@ -16,6 +16,7 @@ from .._model.parameters import UNBOUNDED, parse_parameters
 from .._model.settings import model_settings
 from .._results.model_result import ModelResult, Observed, model_result
 from .._results.outcome import solved
+from .._results.priors import with_weighted_priors
 from .errors_in_x.distances import Curve
 from .errors_in_x.orthogonal import fit_distances
 
@@ -105,7 +106,7 @@ def fit(
     observed = Observed.of(block.model, data, noise)
     if data.x_sigma is None:
         description = describe(parameters, [block], noise, constraints, settings)
-        return solved(description, ModelResult, observed=observed)
+        return solved(with_weighted_priors(description), ModelResult, observed=observed)
     jac, kwargs = translated(jac, kwargs)
     kwargs.update(method=method or "trf", constraints=constraints, loss=loss, f_scale=f_scale)
     variance = np.ones(data.y.size) if data.y_sigma is None else data.y_sigma**2

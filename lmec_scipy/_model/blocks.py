@@ -14,6 +14,7 @@ from .._problem.arrays import GAPS, TIMES_TO_NUMBERS, precision_of, real_array, 
 from .data import Data
 from .parameters import Parameters, Priors
 from .predictors import holds_times
+from .quantities import in_unit_of
 
 FLOAT = np.dtype(float)
 
@@ -116,6 +117,7 @@ class Misfit:
     def _values(self, predicted: Any, parameters: Array) -> Array:
         """Checked, and laid out as the data's `y`. A gap at the start may be the data's fault."""
         data, name = self.data, f"The value of {self.label}"
+        predicted = in_unit_of(data.y_unit, predicted, name)
         if data.is_complex and parameters.dtype.kind == "c":
             raise ValueError("Complex steps cannot difference a complex model; use '3-point'.")
         if data.is_complex or parameters.dtype.kind == "c":
@@ -185,7 +187,7 @@ class Joined:
         if self.priors is None:
             return matrix
         count = self.priors.indices.size
-        entries = 1 / self.priors.sigmas, (np.arange(count), self.priors.indices)
+        entries = self.priors.slopes, (np.arange(count), self.priors.indices)
         rows = sp.csr_array(entries, shape=(count, np.shape(matrix)[1]))
         if sp.issparse(matrix):
             return sp.csr_array(sp.vstack([matrix, rows]))

@@ -20,7 +20,7 @@ from .predictors import (
     time_type,
 )
 from .problem import scale_rows
-from .quantities import in_unit_of, is_complex, parts_of
+from .quantities import as_deviation_in, is_complex, magnitude, parts_of, unit_of
 
 #: A covariance matrix may be this far from symmetric, relative to its diagonal.
 ASYMMETRY = 1e-6
@@ -49,12 +49,13 @@ class Data:
         self.x_label, self.y_label = labels
         if x_sigma is not None and is_table(x):
             raise ValueError("With `x_sigma`, `x` must be an array with a row for each predictor.")
+        self.x_unit, self.y_unit = unit_of(x), unit_of(y)
         if x_sigma is not None:
-            x_sigma = in_unit_of(x, x_sigma, "`x_sigma`")
-            x = x if is_converted(x) else np.asarray(x)
+            x_sigma = as_deviation_in(self.x_unit, x_sigma, "`x_sigma`")
+            x = x if is_converted(x) else np.asarray(magnitude(x))
         if sigma is not None:
-            sigma = in_unit_of(y, sigma, "`sigma`")
-        self.time_type = time_type(x)
+            sigma = as_deviation_in(self.y_unit, sigma, "`sigma`")
+        y, self.time_type = y if self.y_unit is None else magnitude(y), time_type(x)
         self.x: Any
         self.x, x_marked = read_predictors(x, self.x_label, any_shape)
         self.is_complex = any_shape and is_complex(y)
@@ -97,6 +98,14 @@ class Data:
         """For each observation, whether its sigma is infinite."""
         sigma = self.y_sigma
         return np.zeros(self.y.size, bool) if sigma is None else sigma == np.inf
+
+    @property
+    def log_determinant(self) -> float:
+        """Of the covariance of those observations that have some noise, and a finite one."""
+        if self._root is None:
+            return 0.0
+        roots = abs(self._root) if self._root.ndim == 1 else self._root.diagonal()
+        return 2 * float(np.log(roots[(roots > 0) & (roots < np.inf)]).sum())
 
     def flat(self, values: Array) -> Array:
         """An array of `shape`, or a Jacobian with one more axis, with a row for each of `y`."""

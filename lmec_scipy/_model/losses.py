@@ -120,6 +120,10 @@ class Deviance:
         """Half the deviance, less ½‖t‖²."""
         return -0.5 * np.count_nonzero(self.counts == 0)
 
+    def signed_roots(self, residuals: Array) -> Array:
+        """The deviance residuals: t, but √(2μ) in the empty bins."""
+        return np.where(self.counts == 0, np.sqrt(2 * abs(residuals)), self(residuals).residuals)
+
     def __call__(self, residuals: Array) -> Softened:
         counts, empty = self.counts, self.counts == 0
         with np.errstate(all="ignore"):

@@ -36,6 +36,10 @@ class Noise:
         """Under a loss: W, and half the squares. The last residuals are those of the `priors`."""
         return softened.weight, cost
 
+    def spread(self, residuals: Array) -> float:
+        """The variance of an observation with a sigma of 1, over σ²."""
+        return 1.0
+
 
 @dataclass(frozen=True)
 class Outliers(Noise):
@@ -52,8 +56,7 @@ class Outliers(Noise):
     def information(
         self, softened: Softened, cost: float, priors: int, free: int
     ) -> tuple[Array, float]:
-        seen = np.arange(softened.influence.size - priors)
-        seen = seen if self.blank is None else np.delete(seen, self.blank)
+        seen = self._seen(softened.influence.size - priors)
         influence, curvature = softened.influence[seen], softened.curvature[seen]
         mean = curvature.mean()
         if not mean > 0:  # Nearly every point is an outlier, and the formula has no value.
@@ -64,6 +67,15 @@ class Outliers(Noise):
         of_priors = softened.influence[weights.size - priors :]
         squares = correction**2 * (influence @ influence) / mean + of_priors @ of_priors
         return weights, 0.5 * float(squares)
+
+    def spread(self, residuals: Array) -> float:
+        assert self.loss is not None
+        mean = self.loss(residuals).curvature[self._seen(residuals.size)].mean()
+        return float(1 / mean) if mean > 0 else 1.0
+
+    def _seen(self, residuals: int) -> Array:
+        every = np.arange(residuals)
+        return every if self.blank is None else np.delete(every, self.blank)
 
 
 @dataclass(frozen=True)
@@ -95,7 +107,10 @@ def parse_noise(loss: Any, f_scale: Any, absolute_sigma: bool, sets: Sequence[Da
         return counts_noise(np.concatenate([data.y for data in sets]), sets[0].y_label)
     blank = None
     if any(data.sigma is not None for data in sets):
-        blank = np.flatnonzero(np.concatenate([data.blank for data in sets]))
+        infinite = np.concatenate([data.blank for data in sets])
+        if infinite.all():
+            raise ValueError("`sigma` is infinite for every observation, so none can be fitted.")
+        blank = np.flatnonzero(infinite)
     robust = parse_loss(loss, f_scale, ("poisson",))
     if robust is None:
         return Noise(None, bool(absolute_sigma), blank)

@@ -21,14 +21,20 @@ UNBOUNDED = (-np.inf, np.inf)
 
 @dataclass(frozen=True)
 class Priors:
-    """Each adds the residual (p[index] - mean) / sigma, after those of the data."""
+    """Each adds the residual weight (p[index] - mean) / sigma, after those of the data."""
 
     indices: Array
     means: Array
     sigmas: Array
+    #: The standard deviation of the data's residuals, which is 1 if their noise is known.
+    weight: float = 1.0
+
+    @property
+    def slopes(self) -> Array:
+        return self.weight / self.sigmas
 
     def __call__(self, parameters: Array) -> Array:
-        return (parameters[..., self.indices] - self.means) / self.sigmas
+        return (parameters[..., self.indices] - self.means) * self.slopes
 
 
 @dataclass(frozen=True)

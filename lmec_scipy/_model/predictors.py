@@ -8,7 +8,7 @@ import numpy as np
 
 from .._linalg.matrices import Array
 from .._problem.arrays import read, real_array, with_nans
-from .quantities import is_complex
+from .quantities import is_complex, magnitude
 
 
 def is_converted(x: Any) -> bool:
@@ -65,7 +65,7 @@ def numbers_in(x: Any) -> Array | None:
     if not hasattr(x, "__array__"):
         return None
     try:
-        entries = read(x, "x")[0]
+        entries = read(magnitude(x), "x")[0]
     except (ValueError, RuntimeError):  # Text and the like, which only the model can read.
         if not hasattr(x, "isna"):
             return None

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .._problem.arrays import with_nans
+
 
 def is_complex(values: Any) -> bool:
     if isinstance(values, list | tuple):
@@ -23,19 +25,41 @@ def parts_of(values: Any) -> Any:
 
 def unit_of(values: Any) -> Any:
     """That of a quantity, which astropy calls ``unit`` and pint ``units``; otherwise None."""
-    if not hasattr(values, "to") or hasattr(values, "iloc"):
+    if not hasattr(values, "to") or hasattr(values, "iloc"):  # A table's attributes are columns.
         return None
-    return getattr(values, "unit", None) or getattr(values, "units", None)
+    unit = getattr(values, "unit", None)
+    return getattr(values, "units", None) if unit is None else unit
 
 
-def in_unit_of(values: Any, sigma: Any, label: str) -> Any:
-    """`sigma` as plain numbers in the unit of `values`. Plain numbers are taken to be in it."""
-    given, wanted = unit_of(sigma), unit_of(values)
-    if given is None or wanted is None:
-        return sigma
+def magnitude(quantity: Any) -> Any:
+    """Without its unit, which pint would drop with a warning. A mask stays."""
+    return quantity.magnitude if hasattr(type(quantity), "magnitude") else quantity
+
+
+def in_unit_of(unit: Any, values: Any, label: str) -> Any:
+    """A quantity's numbers in `unit`. Plain numbers are taken to be in it already."""
+    given = None if unit is None else unit_of(values)
+    if given is None:
+        return values
     try:
-        # A deviation is a difference, which matters on a scale with an offset such as Celsius.
-        step = (1 * given - 0 * given).to((1 * wanted - 0 * wanted).units)
-    except AttributeError:
-        step = (1 * given).to(wanted)
-    return np.asarray(sigma) * float(np.asarray(step))
+        return magnitude(values if given == unit else values.to(unit))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{label} is in {given}, which cannot be converted to the data's unit, {unit}."
+        ) from error
+
+
+def as_deviation_in(unit: Any, sigma: Any, label: str) -> Any:
+    """The numbers of `sigma` in the unit of a difference of two values in `unit`.
+
+    That is another unit on a scale with an offset, as for Celsius or astronomers' magnitudes.
+    """
+    given = unit_of(sigma)
+    if unit is None or given is None or given == unit:
+        return magnitude(sigma)
+    factor = in_unit_of(_of_difference(unit), 1 * _of_difference(given), label)
+    return with_nans(magnitude(sigma), label) * np.asarray(factor)
+
+
+def _of_difference(unit: Any) -> Any:
+    return unit_of(1 * unit - 1 * unit)

@@ -1,49 +1,29 @@
-"""The result of `fit` and `fit_implicit`: one that knows its model and its data."""
+"""The result of `fit` and its relatives: one that knows its model and its data."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeWarning
 
 from .._inference.intervals import quantile
 from .._inference.propagation import propagated
 from .._linalg.matrices import Array
-from .._model.data import Data
-from .._model.noise import Counts, Noise
-from .._model.predictors import in_unit, is_converted
-from .._problem.arrays import real_array
+from .._model.losses import Deviance
+from .._model.quantities import as_deviation_in, parts_of
+from .._problem.arrays import real_array, with_nans
+from .observed import Observed
 from .result import FitResult
+from .series import Series
 
-
-@dataclass(frozen=True)
-class Observed:
-    """What was fitted. A relation has its points in `x`, and no `y`."""
-
-    model: Callable[..., Any]
-    x: Any
-    y: Array | None
-    #: The standard deviations, where they were given.
-    x_sigma: Array | None
-    y_sigma: Array | None
-    time_type: np.dtype | None = None
-    #: Whether `y` holds counts, with Poisson noise.
-    counts: bool = False
-
-    @classmethod
-    def of(cls, model: Callable[..., Any], data: Data, noise: Noise) -> Observed:
-        """`y` and `y_sigma` have the model's shape, with NaN in the gaps, and may be complex."""
-        y, y_sigma = data.y, data.y_sigma
-        if not data.is_vector:
-            y, y_sigma = data.shaped(y), None if y_sigma is None else data.shaped(y_sigma)
-        counts = isinstance(noise, Counts)
-        return cls(model, data.x, y, data.x_sigma, y_sigma, data.time_type, counts)
+__all__ = ["ModelResult", "Observed"]
 
 
 class ModelResult(FitResult):
-    """A `FitResult` that can also give the uncertainty of its curve."""
+    """A `FitResult` that can also give its curve, and the uncertainty of that."""
 
     _observed: Observed | None
 
@@ -51,12 +31,34 @@ class ModelResult(FitResult):
         super().__init__(*parts, **named)
         self.__dict__.update(_observed=observed)
 
+    def predict(self, x: Any = None) -> Array:
+        """Return the model's value at the fitted parameters.
+
+        Parameters
+        ----------
+        x : array_like or object, optional
+            Where to evaluate the model, in the form that the fit's x had. By default, at that x.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> from lmec_scipy import fit
+        >>> result = fit(lambda x, a, b: a * x + b, [0, 1, 2, 3], [1.1, 2.9, 5.1, 7.0])
+        >>> result.predict([1.5, 10]).round(3)
+        array([ 4.025, 20.94 ])
+        """
+        observed = self._explicit("A prediction")
+        return self._predict(observed, observed.x if x is None else observed.as_fitted(x))
+
     def band(
         self,
         x: Any,
         level: float = 0.95,
         prediction: bool = False,
-        sigma: Any = 1,
+        sigma: Any = None,
         *,
         absolute_sigma: bool | None = None,
     ) -> tuple[Array, Array]:
@@ -73,13 +75,15 @@ class ModelResult(FitResult):
         prediction : bool, optional
             Whether to add the noise of a new observation at exactly that x.
         sigma : float or array_like, optional
-            That observation's sigma, on the scale of the fit's.
+            That observation's sigma, on the scale of the fit's. By default it is the fit's own, if
+            that was one number. Counts need none.
         absolute_sigma : bool, optional
             As for `covariance`.
 
         Returns
         -------
         lower, upper : ndarray
+            For complex data, the real parts bound the real part, and likewise the imaginary ones.
 
         Examples
         --------
@@ -89,43 +93,100 @@ class ModelResult(FitResult):
         >>> lower.round(2), upper.round(2)
         (array([ 3.78, 19.02]), array([ 4.27, 22.86]))
         """
-        observed, covariance = self._data("A band"), self._covariance()
-        if observed.y is None:
-            raise ValueError(
-                "An implicit fit has no y to put a band around. Use `propagate` on a function of "
-                "the parameters."
-            )
-        absolute = self._absolute(absolute_sigma)
+        observed = self._explicit("A band")
+        x = observed.as_fitted(x)
+        return self._band(observed, x, level, prediction, sigma, absolute_sigma)
+
+    def _predict(self, observed: Observed, x: Any) -> Array:
+        value = observed.curve(x, self.x)
+        return np.array(value) if np.iscomplexobj(value) else with_nans(value, "The model's value")
+
+    def _band(
+        self,
+        observed: Observed,
+        x: Any,
+        level: float,
+        prediction: bool = False,
+        sigma: Any = None,
+        absolute_sigma: bool | None = None,
+    ) -> tuple[Array, Array]:
+        covariance, absolute = self._covariance(), self._absolute(absolute_sigma)
         factor = quantile(level, covariance.degrees_of_freedom, absolute)
-        if is_converted(x) or isinstance(observed.x, np.ndarray):
-            x = in_unit(x, observed.time_type, "`x`")
-        value, error = propagated(
-            lambda p: observed.model(x, *p), "the model", self.x, covariance, absolute
-        )
-        if not value.ndim and np.ndim(x) == np.ndim(observed.x) == 1:  # The model is a constant.
-            value = np.full(len(x), value)
+
+        def curve(parameters: Array) -> Any:
+            value = observed.curve(x, parameters)
+            return parts_of(value) if observed.is_complex else value
+
+        value, error = propagated(curve, "the model", self.x, covariance, absolute)
         if prediction:
-            noise = real_array(sigma, "`sigma`")
-            if noise.shape not in ((), (1,), value.shape) or not (noise >= 0).all():
-                raise ValueError("`sigma` must be one standard deviation, or one for each x.")
-            error = np.hypot(error, noise * covariance.variance(absolute) ** 0.5)
-        return value - factor * error, value + factor * error
+            variance = covariance.variance(absolute) * observed.noise.spread(self._misfits())
+            error = np.hypot(error, _new_sigma(observed, sigma, value) * variance**0.5)
+        lower, upper = value - factor * error, value + factor * error
+        if observed.is_complex:
+            return lower.view(complex)[..., 0], upper.view(complex)[..., 0]
+        return np.maximum(lower, 0.0) if observed.counts else lower, upper
+
+    def _misfits(self) -> Array:
+        """The residuals of the data, without those of the priors."""
+        return self.fun[: self.fun.size - len(self._likelihood.priors)]
+
+    def _series(self) -> list[Series]:
+        return [self._series_of(self._explicit("A picture"), self._misfits())]
+
+    def _series_of(self, observed: Observed, misfits: Array, **labels: Any) -> Series:
+        """`misfits` are its part of ``fun``. Those of counts are drawn as deviance residuals."""
+        assert observed.y is not None
+        y_sigma = observed.y_sigma
+        if observed.counts:
+            misfits = Deviance(observed.y[~np.isnan(observed.y)]).signed_roots(misfits)
+            y_sigma = np.sqrt(observed.y)
+        return Series(
+            observed.x,
+            observed.y,
+            partial(self._predict, observed),
+            partial(self._band, observed),
+            observed.shaped(misfits),
+            observed.x_sigma,
+            y_sigma,
+            time_type=observed.time_type,
+            **labels,
+        )
 
     def _data(self, purpose: str) -> Observed:
         if self._observed is None:
             raise self._no_model(purpose)
         return self._observed
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def _explicit(self, purpose: str) -> Observed:
+        if (observed := self._data(purpose)).y is None:
+            raise ValueError(
+                f"{purpose} is of y, and an implicit fit has no y. Use `propagate` on a function "
+                "of the parameters."
+            )
+        return observed
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(self.summary())
 
-    def __dir__(self) -> list[str]:
-        return [*super().__dir__(), "band"]
+
+def _new_sigma(observed: Observed, given: Any, value: Array) -> Array | float:
+    """The sigma of a new observation of each `value`, whose last axis may hold complex parts."""
+    if observed.counts and given is not None:
+        raise ValueError("The noise of counts follows from the model; leave out `sigma`.")
+    if observed.counts:
+        return np.sqrt(np.maximum(value, 0.0))
+    if given is None and observed.one_sigma is None:
+        message = "The fit had many sigmas, so the band takes a new one as 1. Give it as `sigma`."
+        warnings.warn(message, OptimizeWarning, stacklevel=4)
+    if given is None:
+        return observed.one_sigma or 1.0
+    sigma = real_array(as_deviation_in(observed.y_unit, given, "`sigma`"), "`sigma`")
+    shapes = (), (1,), value.shape[: value.ndim - observed.is_complex]
+    if sigma.shape not in shapes or not (sigma >= 0).all():
+        raise ValueError("`sigma` must be one standard deviation, or one for each x.")
+    return sigma[..., None] if observed.is_complex else sigma
 
 
 def model_result(result: FitResult, observed: Observed, absolute_sigma: bool) -> ModelResult:
-    parts = result, result._linearisation, result._names, bool(absolute_sigma)
+    parts = result, result._linearisation, result._names, bool(absolute_sigma), result._likelihood
     return ModelResult(*parts, refit=result._refit, observed=observed)

@@ -15,6 +15,7 @@ from .._inference.jacobians import DENSE_ENTRIES, is_tall, kept, triangle
 from .._inference.linearise import active_mask, linearise
 from .._linalg.matrices import Array, Matrix, to_dense
 from .._model.description import Description
+from .._model.likelihood import likelihood_of
 from .._model.problem import RobustPoint, scale_rows, with_influence
 from .._model.refit import Refit
 from .._model.solve import CODES, Solution, solve
@@ -64,7 +65,10 @@ def fit_result(
     if description.settings.summary:
         print_summary(every, every["cost"], description.settings.options)
     more.setdefault("refit", Refit(description))
-    return kind(every, source, description.parameters.names, description.noise.absolute, **more)
+    parameters, noise = description.parameters, description.noise
+    sets = [block.data for block in description.blocks if hasattr(block, "data")]
+    likelihood = likelihood_of(noise, sets, parameters.priors)
+    return kind(every, source, parameters.names, noise.absolute, likelihood, **more)
 
 
 def linearisation_of(solution: Solution, jacobian: Matrix | None = None) -> Linearisation:

@@ -13,6 +13,7 @@ from scipy.optimize import OptimizeResult
 
 from .._inference.covariance import Covariance, Linearisation
 from .._linalg.matrices import Array
+from .._model.likelihood import Likelihood
 
 #: The most parameters that are listed unasked, and the most constraints and correlations.
 MOST_PARAMETERS, MOST_LINES = 30, 6
@@ -22,6 +23,8 @@ WIDTH = 88
 PLAIN = range(-4, 7)
 #: A double holds no more digits than these, however small the error.
 MOST_DIGITS = 15
+#: What twice the cost is called, for each kind of noise.
+SQUARES = {"normal": "chi-squared", "poisson": "The deviance"}
 
 
 @dataclass(frozen=True)
@@ -62,24 +65,27 @@ def report(
     chosen: Array,
     covariance: Covariance | str,
     absolute_sigma: bool,
+    likelihood: Likelihood,
 ) -> Report:
     """`covariance` is a sentence where there is none to be had."""
     known = covariance if isinstance(covariance, Covariance) else None
     matrix = known.block(chosen, absolute_sigma, diagonal=False)[0] if known else None
     errors = np.full(chosen.size, np.nan) if matrix is None else np.sqrt(matrix.diagonal())
-    rows: list[tuple[str, ...]] = [
-        (name(k), *_rounded(result.x[k], error), _note(result, at, k, error, known))
-        for k, error in zip(chosen, errors, strict=True)
-    ]
+    names = [" ".join(name(k).split()) for k in chosen]  # A line break would split the table.
+    priors = {k: f"prior {mean:.6g} ± {sigma:.6g}" for k, mean, sigma in likelihood.priors}
+    rows: list[tuple[str, ...]] = []
+    for k, shown, error in zip(chosen, names, errors, strict=True):
+        notes = filter(None, (note(result, at, k, error, known), priors.get(k)))
+        rows.append((shown, *_rounded(result.x[k], error), ", ".join(notes)))
     parts: list[Table | str] = [Table(("parameter", "value", "error", ""), rows, "<><<")]
     if chosen.size < at.size:
         parts.append(f"These are {chosen.size} of {at.size}; summary(indices) shows others.")
     if not known:
         parts.append(str(covariance))
-    parts.append(_goodness(result, known, absolute_sigma))
+    parts.append(_goodness(result, known, absolute_sigma, likelihood))
     if known and known.active.size:
         parts.append(_constraints(result, at, known.active))
-    if matrix is not None and (pairs := _correlations(matrix, [name(k) for k in chosen])).rows:
+    if matrix is not None and (pairs := _correlations(matrix, names)).rows:
         parts.append(pairs)
     return Report(_verdict(result), parts)
 
@@ -90,13 +96,14 @@ def _verdict(result: OptimizeResult) -> str:
     return f"The fit FAILED. {result.message}"
 
 
-def _note(
+def note(
     result: OptimizeResult, at: Linearisation, k: int, error: float, known: Covariance | None
 ) -> str:
-    if k not in at.free:
+    """What holds parameter k, or that nothing does."""
+    place = int(np.searchsorted(at.free, k))
+    if place == at.free.size or at.free[place] != k:
         return "fixed"
     if result.active_mask[k] or (known and known.held[k]):
-        place = int(np.searchsorted(at.free, k))
         side = result.active_mask[k] or at.bounds.multipliers[place]
         return f"at its {'upper' if side > 0 else 'lower'} bound"
     if error == np.inf:
@@ -121,11 +128,12 @@ def _rounded(value: float, error: float) -> tuple[str, str]:
     return f"{value:.{digits}e}", f"± {error:.1e}"
 
 
-def _goodness(result: OptimizeResult, known: Covariance | None, absolute_sigma: bool) -> str:
-    squares = 2 * result.cost
-    robust = not np.isclose(squares, result.fun @ result.fun, rtol=1e-9, atol=0)
+def _goodness(
+    result: OptimizeResult, known: Covariance | None, absolute_sigma: bool, likelihood: Likelihood
+) -> str:
+    squares, priors = 2 * result.cost, len(likelihood.priors)
     figure = f"{squares:.1f}" if 100 <= squares < 1e7 else f"{squares:.4g}"
-    words = f"{'Twice the robust cost' if robust else 'chi-squared'} is {figure}"
+    words = f"{SQUARES.get(likelihood.noise, 'Twice the robust cost')} is {figure}"
     if not known:
         violated = f" The largest violation of a constraint is {result.constr_violation:.2g}."
         return (
@@ -135,10 +143,19 @@ def _goodness(result: OptimizeResult, known: Covariance | None, absolute_sigma: 
     words += f" with {freedom} degree{'s' * (freedom != 1)} of freedom"
     if freedom > 0:
         words += f", or {squares / freedom:.3g} for each"
-    source = "take sigma as the true noise" if absolute_sigma else "are scaled to this scatter"
-    if not absolute_sigma and freedom < 1:
-        source = "need more data, or known sigmas and absolute_sigma=True"
-    return f"{words}.\nThe errors {source}."
+    if priors:
+        words += f".\n{'The' if priors == 1 else 'Each'} prior counts as one more observation"
+    return f"{words}.\nThe errors {_source(likelihood.noise, absolute_sigma, freedom)}."
+
+
+def _source(noise: str, absolute_sigma: bool, freedom: int) -> str:
+    if absolute_sigma and noise == "poisson":
+        return "take the counts as Poisson"
+    if absolute_sigma:
+        return "take sigma as the true noise"
+    if freedom < 1:
+        return "need more data, or known sigmas and absolute_sigma=True"
+    return "follow Huber's formula" if noise == "huber" else "are scaled to this scatter"
 
 
 def _constraints(result: OptimizeResult, at: Linearisation, active: Array) -> Table:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
+from scipy.special import chdtrc
 
 from .._inference.covariance import DENSE_PARAMETERS, MANY, MOST_NAMED, Covariance, Linearisation
 from .._inference.intervals import linear, profiled, quantile
@@ -19,7 +20,13 @@ from .._inference.jacobians import portable
 from .._inference.profiles import Profile
 from .._inference.propagation import propagated
 from .._linalg.matrices import Array
-from .report import MOST_PARAMETERS, Report, report
+from .._model.likelihood import Likelihood
+from .._model.names import ByName, Places
+from .export import jsonable
+from .report import MOST_PARAMETERS, Report, note, report
+
+#: The properties that judge a model.
+FIGURES = "aic", "bic", "p_value"
 
 
 class FitResult(OptimizeResult):
@@ -27,6 +34,7 @@ class FitResult(OptimizeResult):
 
     _names: tuple[str, ...] | None
     _absolute_sigma: bool
+    _likelihood: Likelihood
     #: A `Refit`, or whatever else can solve the fit again in the same way.
     _refit: Any
 
@@ -36,14 +44,22 @@ class FitResult(OptimizeResult):
         linearisation: Linearisation | Callable[[], Linearisation] | None = None,
         names: tuple[str, ...] | None = None,
         absolute_sigma: bool = False,
+        likelihood: tuple[Any, ...] | None = None,
         *,
         refit: Any = None,
     ) -> None:
         """`linearisation` may be a function, which is called when it is first needed."""
         super().__init__(fields)
+        if likelihood is None:  # An earlier release's pickle shows a loss only by its cost.
+            fun, cost = self.get("fun", np.empty(0)), self.get("cost", 0.0)
+            likelihood = ("normal" if np.isclose(2 * cost, fun @ fun, 1e-9, 0) else "robust",)
         # Plain assignment would make these fields, and print them.
         self.__dict__.update(
-            _source=linearisation, _names=names, _absolute_sigma=absolute_sigma, _refit=refit
+            _source=linearisation,
+            _names=names,
+            _absolute_sigma=absolute_sigma,
+            _likelihood=Likelihood(*likelihood),
+            _refit=refit,
         )
 
     @cached_property
@@ -53,6 +69,10 @@ class FitResult(OptimizeResult):
     @cached_property
     def _factorised(self) -> Covariance:
         return Covariance(self._linearisation, self.x, self._names)
+
+    @cached_property
+    def _places(self) -> Places:
+        return Places(self.names)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -64,12 +84,31 @@ class FitResult(OptimizeResult):
         """Each parameter's value, by its name."""
         return self.get("params") or dict(zip(self.names, self.x.tolist(), strict=True))
 
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion -2 log L + 2k, where k directions were fitted. Lower is better."""
+        misfit, rank, _ = self._evidence("aic")
+        return misfit + 2 * rank
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian criterion -2 log L + k log m, for m observations. Lower is better."""
+        misfit, rank, observations = self._evidence("bic")
+        return misfit + rank * float(np.log(observations))
+
+    @property
+    def p_value(self) -> float:
+        """The chance of a larger chi-squared if the model is right. It needs `absolute_sigma`."""
+        self._require("p_value")
+        freedom = self.degrees_of_freedom()
+        return float(chdtrc(freedom, max(2 * self.cost, 0.0))) if freedom > 0 else np.nan
+
     def covariance(self, indices: Any = None, *, absolute_sigma: bool | None = None) -> Array:
         """Return the covariance matrix of the parameters, on the constraints that are active.
 
         Parameters
         ----------
-        indices : int, slice, or array_like of int or bool, optional
+        indices : name, int, slice, or a sequence of names, ints or bools, optional
             The parameters wanted; all by default. For a large sparse problem each costs a solve.
         absolute_sigma : bool, optional
             True if the residuals are already divided by their standard deviations. If False,
@@ -182,17 +221,10 @@ class FitResult(OptimizeResult):
         chosen, absolute = self._chosen(indices), self._absolute(absolute_sigma)
         covariance = self._covariance()
         factor = quantile(level, covariance.degrees_of_freedom, absolute)
-        variance = covariance.variance(absolute)
-        if method == "linear" or variance == np.inf:
+        if method == "linear" or covariance.variance(absolute) == np.inf:
             ends, remarks = linear(self.x, covariance, chosen, absolute, factor)
-        elif self._refit is None:
-            raise self._no_model("A profile")
-        elif not self.success:
-            raise ValueError(
-                f"A profile starts from a minimum, and this fit failed: {self.message}"
-            )
         else:
-            profile = Profile(self._refit, self, Bounds(*covariance.bounds), variance, factor)
+            profile = self._profile(absolute, factor)
             ends, remarks = profiled(profile, covariance, chosen, self._name if progress else None)
         if chosen.size and not self.success:
             remarks.insert(0, (chosen[0], "is not to be trusted, nor any other: the fit failed"))
@@ -212,7 +244,8 @@ class FitResult(OptimizeResult):
         Parameters
         ----------
         f : callable
-            ``f(parameters)`` takes them as one array, and returns a number or an array.
+            ``f(parameters)`` returns a number or an array. It gets one array, which also answers
+            to names, as in ``p["rate"]``.
         absolute_sigma : bool, optional
             As for `covariance`.
 
@@ -230,7 +263,7 @@ class FitResult(OptimizeResult):
         """
         if not callable(f):
             raise TypeError(f"`f` must be a callable, not {type(f).__name__}.")
-        absolute = self._absolute(absolute_sigma)
+        absolute, f = self._absolute(absolute_sigma), ByName(f, self._places) if self._names else f
         value, error = propagated(f, "`f`", self.x, self._covariance(), absolute)
         return (value, error) if value.ndim else (float(value), float(error))
 
@@ -261,6 +294,50 @@ class FitResult(OptimizeResult):
         """
         return self._report(indices, absolute_sigma).text()
 
+    def to_dict(self) -> dict[str, Any]:
+        """Return the fit as plain data, which ``json`` takes.
+
+        Returns
+        -------
+        dict
+            ``"parameters"`` lists a dict for each, with its ``name``, ``value`` and ``error``, its
+            ``lower`` and ``upper`` bound, its ``prior`` and the report's ``note``. Beside it are
+            ``success``, ``message``, ``noise``, ``absolute_sigma``, ``cost``, ``observations``,
+            ``degrees_of_freedom``, ``aic``, ``bic``, ``p_value``, and up to 500 parameters the
+            ``covariance``. None stands for whatever is infinite, or does not apply.
+
+        Examples
+        --------
+        >>> from lmec_scipy import least_squares
+        >>> stored = least_squares(lambda x: x - [1.0, 3.0], 0.0, names=["mean"]).to_dict()
+        >>> print("{name} = {value:.1f} ± {error:.1f}".format(**stored["parameters"][0]))
+        mean = 2.0 ± 1.0
+        """
+        at, every, absolute = self._linearisation, np.arange(self.x.size), self._absolute_sigma
+        known = self._covariance() if self.success and not self._lost() else None
+        errors = np.sqrt(known.block(every, absolute, True)[0]) if known else every * np.nan
+        lower, upper = self.x.copy(), self.x.copy()
+        lower[at.free], upper[at.free] = at.bounds.lower, at.bounds.upper
+        priors = {k: pair for k, *pair in self._likelihood.priors}
+        columns = {"name": self.names, "value": self.x, "error": errors}
+        columns.update(lower=lower, upper=upper, prior=[priors.get(k) for k in every])
+        columns.update(note=[note(self, at, k, errors[k], known) for k in every])
+        stored = {
+            "success": bool(self.success),
+            "message": self.message,
+            "parameters": [{key: each[k] for key, each in columns.items()} for k in every],
+            "noise": self._likelihood.noise,
+            "absolute_sigma": absolute,
+            "cost": self.cost,
+            "observations": at.residuals or self.fun.size,
+            "degrees_of_freedom": known and known.degrees_of_freedom,
+        }
+        for name in FIGURES:
+            stored[name] = getattr(self, name) if known and not self._lacks(name) else None
+        small = known and at.size <= DENSE_PARAMETERS
+        stored["covariance"] = known.block(every, absolute, False)[0] if known and small else None
+        return jsonable(stored)
+
     def __str__(self) -> str:
         return self.summary()
 
@@ -275,11 +352,46 @@ class FitResult(OptimizeResult):
         found: Covariance | str = "These are the best values found, and have no error bars."
         if self.success and indices is None and (live or at.size > DENSE_PARAMETERS):
             found = "The error bars of a fit this large are worked out by summary(indices)."
-        elif self.success and indices is None and (at.fit is None or at.constraints is None):
+        elif self.success and indices is None and self._lost():
             found = "The error bars were lost in pickling, with the Jacobian's operator."
         elif self.success:
             found = self._covariance()
-        return report(self, at, self._name, chosen, found, self._absolute(absolute_sigma))
+        absolute = self._absolute(absolute_sigma)
+        return report(self, at, self._name, chosen, found, absolute, self._likelihood)
+
+    def _lost(self) -> bool:
+        """Whether a Jacobian was an operator that could not be pickled."""
+        return self._linearisation.fit is None or self._linearisation.constraints is None
+
+    def _profile(self, absolute_sigma: bool, factor: float) -> Profile:
+        if self._refit is None:
+            raise self._no_model("A profile")
+        if not self.success:
+            raise ValueError(
+                f"A profile starts from a minimum, and this fit failed: {self.message}"
+            )
+        covariance = self._covariance()
+        variance = covariance.variance(absolute_sigma)
+        return Profile(self._refit, self, Bounds(*covariance.bounds), variance, factor)
+
+    def _evidence(self, figure: str) -> tuple[float, int, int]:
+        """-2 log L, the number of directions that were fitted, and that of the observations."""
+        self._require(figure)
+        count = self._linearisation.residuals or self.fun.size
+        misfit = self._likelihood.minus_twice_log(2 * self.cost, count, self._absolute_sigma)
+        return float(misfit), count - self.degrees_of_freedom(), count
+
+    def _lacks(self, figure: str) -> str:
+        """What one of the `FIGURES` needs and this fit does not have, if anything."""
+        if self._likelihood.noise in ("robust", "huber"):
+            return "a likelihood, and a robust `loss` is none. Fit without it."
+        if figure == "p_value" and not self._absolute_sigma:
+            return "known noise. Give `fit` the true `sigma`, with `absolute_sigma=True`."
+        return ""
+
+    def _require(self, figure: str) -> None:
+        if missing := self._lacks(figure):
+            raise ValueError(f"`{figure}` needs {missing}")
 
     def _name(self, index: int) -> str:
         return self._names[index] if self._names else f"x[{index}]"
@@ -303,14 +415,22 @@ class FitResult(OptimizeResult):
                 f"There are {size} parameters, and each costs a solve. Choose some with `indices`, "
                 "or pass `indices=slice(None)` to have them all."
             )
-        key = slice(None) if indices is None else indices
+        key: Any = [indices] if isinstance(indices, str) else indices
+        key = slice(None) if key is None else key
+        if np.iterable(key) and any(isinstance(each, str) for each in key):
+            found = (self._places.find(k, "`indices`") if isinstance(k, str) else k for k in key)
+            key = np.hstack(list(found))
         try:
             return np.arange(size)[list(key) if isinstance(key, tuple) else key].ravel()
         except IndexError as error:
             raise IndexError(f"`indices` must pick from {size} parameters: {error}") from None
 
     def __dir__(self) -> list[str]:
-        return [*self, *(name for name in vars(FitResult) if not name.startswith("_"))]
+        """Tools read each name that is listed, so a figure that would raise an error is not."""
+        ours = (vars(kind) for kind in type(self).__mro__ if issubclass(kind, FitResult))
+        public = {name for names in ours for name in names if not name.startswith("_")}
+        lacking = {name for name in FIGURES if self._lacks(name)}
+        return [*self, *(public - lacking - set(self))]
 
     def __copy__(self) -> FitResult:
         """Unlike a pickle, a copy keeps the model."""
@@ -327,4 +447,4 @@ class FitResult(OptimizeResult):
         at = self._linearisation
         at = replace(at, fit=portable(at.fit), constraints=portable(at.constraints))
         fields = {name: portable(value) for name, value in self.items()}
-        return type(self), (fields, at, self._names, self._absolute_sigma)
+        return type(self), (fields, at, self._names, self._absolute_sigma, tuple(self._likelihood))
