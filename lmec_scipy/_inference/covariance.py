@@ -12,7 +12,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -36,6 +37,8 @@ MANY = 5000
 PREAMBLE = "Covariance of the parameters could not be estimated"
 #: A warning names at most this many parameters.
 MOST_NAMED = 10
+#: Noise of this much in χ²/σ² hides moves of a third of a standard error.
+DOUBTFUL_NOISE = 0.1
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,10 @@ class Limits:
         pressed = np.abs(self.multipliers) * sizes**2 > np.maximum(gap, 0.0)
         return pressed | (self.lower == self.upper)
 
+    def released(self) -> Limits:
+        """With nothing pressing, so that only the equalities are active."""
+        return replace(self, multipliers=np.zeros(self.values.size))
+
 
 @dataclass(frozen=True)
 class Linearisation:
@@ -75,48 +82,78 @@ class Linearisation:
     constraint_error: Matrix
     #: The number of residuals, where `fit` is only the triangular factor of their Jacobian.
     residuals: int | None = None
+    #: The root mean square of the noise that was measured in the residuals.
+    noise: float = 0.0
 
 
 class Covariance:
     """Factorises once, for any number of questions."""
 
     def __init__(self, at: Linearisation, x: Array, names: Sequence[str] | None = None) -> None:
-        self._at, self._names = at, names
-        #: Those of all the variables, the fixed ones included.
-        self.bounds = lower, upper = np.array(x), np.array(x)
-        lower[at.free], upper[at.free] = at.bounds.lower, at.bounds.upper
+        self._at, self._x, self._names = at, np.array(x), names
         fit, constraints = _explicit(at.fit), _explicit(at.constraints)
-        columns = Norms(fit).of_columns(np.ones(fit.shape[0]))
-        sizes = _sizes(at.bounds.values, columns, constraints, at.cost)
-        moving = np.flatnonzero(~at.bounds.active(sizes))
-        active = np.flatnonzero(at.rows.active(Norms(constraints).of_rows(sizes)))
-        #: The rows of the constraints that are active, and the variables that a bound holds.
-        self.active, self.held = active, np.zeros(at.size, bool)
-        self.held[np.delete(at.free, moving)] = True
-        self._all_sizes, self._x = np.zeros(at.size), at.bounds.values[moving]
-        self._all_sizes[at.free] = sizes
+        columns = Norms(fit).of_columns()
         self._terms = norm(columns * at.bounds.values)
+        sizes = _sizes(at, columns, self._terms, constraints)
+        self._all_sizes = np.zeros(at.size)
+        self._all_sizes[at.free] = sizes
+        #: The variables that a bound holds, and the rows of the constraints that are active.
+        self.held, self.active = np.zeros(at.size, bool), np.empty(0, int)
+        self.held[at.free] = held = at.bounds.active(sizes)
+        if constraints.shape[0]:
+            self.active = at.rows.active(Norms(constraints).of_rows(sizes)).nonzero()[0]
+        moving = (~held).nonzero()[0]
         self._sizes = sizes = sizes[moving]
-        self._place = np.full(at.size, -1)
+        self._place = np.zeros(at.size, int) - 1
         self._place[at.free[moving]] = np.arange(moving.size)
 
-        fit = scale_rows(fit[:, moving].T, sizes).T
+        fit = _scaled(fit, moving, sizes)
         fit_error = (at.fit_error + ROUNDING * columns)[moving] * sizes
-        rows = scale_rows(constraints[active][:, moving].T, sizes).T
-        rows = sp.csr_array(rows) if sp.issparse(rows) else rows
-        lengths = Norms(rows).of_rows(np.ones(moving.size))
-        row_error = Norms(at.constraint_error[active][:, moving]).of_rows(sizes)
-        rows = scale_rows(rows, _reciprocal(lengths))
-        row_error = row_error * _reciprocal(lengths) + ROUNDING
+        rows, row_error = np.empty((0, moving.size)), np.empty(0)
+        if self.active.size:
+            rows = _scaled(constraints[self.active], moving, sizes)
+            unit = _reciprocal(Norms(rows).of_rows(np.ones(moving.size)))
+            row_error = Norms(at.constraint_error[self.active][:, moving]).of_rows(sizes)
+            rows, row_error = scale_rows(rows, unit), row_error * unit + ROUNDING
 
-        entries = (fit.shape[0] + active.size) * moving.size
+        entries = (fit.shape[0] + self.active.size) * moving.size
         small = moving.size <= DENSE_PARAMETERS and entries <= DENSE_ENTRIES
         self._inverse: DenseInverse | SparseInverse
         if small or isinstance(fit, np.ndarray):
             self._inverse = DenseInverse(to_dense(fit), to_dense(rows), fit_error, row_error)
         else:
             self._inverse = SparseInverse(fit, sp.csr_array(rows), fit_error, row_error)
-        self.degrees_of_freedom = (at.residuals or fit.shape[0]) - self._inverse.rank
+        self._residuals = at.residuals or fit.shape[0]
+        self.degrees_of_freedom = self._residuals - self._inverse.rank
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        """Those of all the variables, the fixed ones included."""
+        at, lower, upper = self._at, self._x.copy(), self._x.copy()
+        lower[at.free], upper[at.free] = at.bounds.lower, at.bounds.upper
+        return lower, upper
+
+    @property
+    def pressed(self) -> bool:
+        """Whether a bound or an inequality is active."""
+        rows = self._at.rows
+        return bool(self.held.any() or (rows.lower[self.active] < rows.upper[self.active]).any())
+
+    @cached_property
+    def released(self) -> Covariance:
+        """The covariance on the equalities alone."""
+        at = self._at
+        at = replace(at, bounds=at.bounds.released(), rows=at.rows.released())
+        return Covariance(at, self._x, self._names)
+
+    def limited(self, chosen: Array) -> Array:
+        """Which of these have no error only because a bound or an inequality is active."""
+        limited = self.held[chosen]
+        if self.active.size and self.pressed:
+            settled = ~limited & (self.block(chosen, True, diagonal=True)[0] == 0)
+            if settled.any():
+                limited[settled] = self.released.block(chosen[settled], True, diagonal=True)[0] > 0
+        return limited
 
     def of(self, chosen: Array, absolute_sigma: bool, diagonal: bool, stacklevel: int) -> Array:
         """The matrix for the chosen parameters, or its diagonal. Warns `stacklevel` frames up."""
@@ -126,13 +163,29 @@ class Covariance:
             warnings.warn(message, OptimizeWarning, stacklevel=stacklevel + 1)
         return whole
 
+    def pcov(self, absolute_sigma: bool, stacklevel: int) -> Array:
+        """The whole matrix, for a caller who sees no report: it warns of zeros and noise too."""
+        every, remarks = np.arange(self._at.size), []
+        matrix = self.of(every, absolute_sigma, False, stacklevel + 1)
+        if (limited := every[self.limited(every)]).size:
+            remarks.append(
+                f"A bound or an inequality holds {self._listed(limited)}. `pcov` is zero there, "
+                "and takes that value as exact in the other errors, which may be too small. For "
+                "intervals that allow for it, use `fit(...).intervals(method='profile')`."
+            )
+        if doubt := self.doubt(absolute_sigma):
+            remarks.append(doubt)
+        for remark in remarks:
+            warnings.warn(remark, OptimizeWarning, stacklevel=stacklevel + 1)
+        return matrix
+
     def block(self, chosen: Array, absolute_sigma: bool, diagonal: bool) -> tuple[Array, list[str]]:
-        """The same with no warning, but with the reasons for any infinities."""
-        moving = np.flatnonzero(self._place[chosen] >= 0)
+        """As `of`, with no warning, but with the reasons for any infinities."""
+        moving = (self._place[chosen] >= 0).nonzero()[0]
         places = self._place[chosen[moving]]
         block, unknown = self._inverse.block(places, diagonal)
         sizes = self._sizes[places]
-        block = block * (sizes**2 if diagonal else np.outer(sizes, sizes))
+        block = block * (sizes if diagonal else sizes[:, None]) * sizes
         reasons = []
         if unknown.any():
             reasons.append(
@@ -149,8 +202,23 @@ class Covariance:
             )
         block[unknown if diagonal else unknown[:, None] | unknown] = np.inf
         whole = np.zeros((chosen.size,) * block.ndim)
-        whole[np.ix_(*[moving] * block.ndim)] = block
+        whole[moving if diagonal else (moving[:, None], moving)] = block
         return whole, reasons
+
+    def doubt(self, absolute_sigma: bool = False) -> str:
+        """What to tell the user if the model is too noisy to vouch for the answer; else nothing."""
+        noise, count = self._at.noise, self._residuals
+        if noise * count**0.5 <= ROUNDING * self._terms:
+            return ""
+        # Noise e in the residuals F moves χ² by 2 Fᵀe.
+        moves = 2 * noise * (2 * self._at.cost) ** 0.5
+        if moves <= DOUBTFUL_NOISE * self.variance(absolute_sigma) and not self._inverse.blurred:
+            return ""
+        return (
+            f"The model is too noisy to vouch for these values and errors: it scatters by "
+            f"{noise:.1g} in each weighted residual. Tighten the tolerances of any integrator or "
+            "solver inside it, or give it more digits or samples, or give its Jacobian."
+        )
 
     def variance(self, absolute_sigma: bool) -> float:
         """σ², which is infinite if nothing is left to measure it."""
@@ -178,20 +246,19 @@ class Covariance:
             column[index] = variance
         return column
 
-    def directions(self, wanted: Callable[[int], bool]) -> tuple[Array, Array]:
+    def directions(self, read: Callable[[Array], bool]) -> tuple[Array, Array]:
         """L, with L Lᵀ the matrix for σ² = 1; and the undetermined directions, each as long as x.
 
-        A sparse fit pays a solve for each variable, so it covers only those that are `wanted`.
+        A sparse fit pays a solve for each variable, so it covers only those that matter:
+        ``read(indices)`` tells whether any of them does.
         """
         chosen = np.flatnonzero(self._place >= 0)
         if isinstance(self._inverse, DenseInverse):
             root, null = self._inverse.root, self._inverse.null
         else:
-            chosen = chosen[np.fromiter(map(wanted, chosen.tolist()), bool)]
-            block, unknown = self._inverse.block(self._place[chosen], diagonal=False)
-            values, vectors = np.linalg.eigh(block * np.outer(~unknown, ~unknown))
-            root, null = vectors * np.sqrt(np.maximum(values, 0)), np.eye(chosen.size)[:, unknown]
-        sizes, x = self._sizes[self._place[chosen], None], self._x[self._place[chosen], None]
+            chosen = _those_read(chosen, read)
+            root, null = self._inverse.directions(self._place[chosen])
+        sizes, x = self._sizes[self._place[chosen], None], self._x[chosen, None]
         shares = (np.abs(null) / np.maximum(np.abs(x) / sizes, 1.0)).max(axis=0, initial=0.0)
         whole = np.zeros((self._at.size, root.shape[1] + null.shape[1]))
         whole[chosen] = sizes * np.hstack([root, null * _reciprocal(shares)])
@@ -203,8 +270,26 @@ class Covariance:
         return ", ".join(names) + more
 
 
+def _those_read(indices: Array, read: Callable[[Array], bool]) -> Array:
+    """By bisection, which finds a few among many in a few dozen calls."""
+    if not (indices.size and read(indices)):
+        return indices[:0]
+    if indices.size == 1:
+        return indices
+    return np.concatenate([_those_read(half, read) for half in np.array_split(indices, 2)])
+
+
+def _scaled(matrix: Matrix, columns: Array, sizes: Array) -> Matrix:
+    """Those columns, each times its size."""
+    if isinstance(matrix, np.ndarray):
+        return matrix[:, columns] * sizes
+    return sp.csr_array(matrix[:, columns] @ sp.diags(sizes)) if sizes.size else matrix[:, columns]
+
+
 def _explicit(matrix: Matrix) -> Matrix:
     """An array or a CSR array. An operator gives up its entries a column at a time."""
+    if isinstance(matrix, np.ndarray):
+        return matrix
     if matrix is None or (isinstance(matrix, LinearOperator) and matrix.shape[1] > MANY):
         raise ValueError(
             f"A covariance needs the Jacobians' entries. A LinearOperator gives them for up to "
@@ -226,21 +311,23 @@ def _explicit(matrix: Matrix) -> Matrix:
     return matrix
 
 
-def _sizes(x: Array, columns: Array, constraints: Matrix, cost: float) -> Array:
+def _sizes(at: Linearisation, columns: Array, terms: float, constraints: Matrix) -> Array:
     """For each variable, a change that follows its unit and moves the residuals by at most one.
 
     The data set it, unless a constraint feels the variable more. The data may not see it at all.
     """
-    terms = ((norm(columns * x) ** 2 + 2 * cost) / max(x.size, 1)) ** 0.5 or 1.0
-    from_data = columns / terms
-    # A row's terms may all be zero, so the least that the data would notice is added to them.
-    inverted = constraints.copy()
-    entries = inverted if isinstance(inverted, np.ndarray) else inverted.data
-    entries[...] = _reciprocal(np.abs(entries))
-    noticed = _reciprocal(Norms(inverted).of_rows(from_data))
-    norms = Norms(constraints)
-    from_rows = norms.of_columns(_reciprocal(norms.of_rows(np.abs(x)) + noticed))
-    sensitivity = np.maximum(from_data, from_rows)
+    x = at.bounds.values
+    terms = ((terms**2 + 2 * at.cost) / (x.size or 1)) ** 0.5 or 1.0
+    sensitivity = columns / terms
+    if constraints.shape[0]:
+        # A row's terms may all be zero, so the least that the data would notice is added to them.
+        inverted = constraints.copy()
+        entries = inverted if isinstance(inverted, np.ndarray) else inverted.data
+        entries[...] = _reciprocal(np.abs(entries))
+        noticed = _reciprocal(Norms(inverted).of_rows(sensitivity))
+        norms = Norms(constraints)
+        from_rows = norms.of_columns(_reciprocal(norms.of_rows(np.abs(x)) + noticed))
+        sensitivity = np.maximum(sensitivity, from_rows)
     return 1 / (np.where(sensitivity > 0, sensitivity, 1.0) * terms)
 
 

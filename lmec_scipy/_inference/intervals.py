@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -17,7 +18,9 @@ from .profiles import ON_BOUND, OPEN, Profile
 
 #: What must be said of an interval: the parameter, and the words.
 Remarks = list[tuple[int, str]]
-HELD = "has no width, since a bound holds it (method='profile' gives it one)"
+HELD = "has no width, since a bound or an inequality holds it (method='profile' gives it one)"
+#: A traced profile runs to this multiple of the quantile, in this many points on each side.
+BEYOND, SIDE_POINTS = 1.25, 10
 
 
 def quantile(level: Any, freedom: int, absolute_sigma: bool) -> float:
@@ -41,7 +44,7 @@ def linear(
     reasons = (
         (np.isinf(ends).any(axis=1), OPEN),
         ((ends != wide).any(axis=1), ON_BOUND),
-        (covariance.held[chosen], HELD),
+        (covariance.limited(chosen), HELD),
     )
     return ends, [(k, words) for where, words in reasons for k in chosen[where]]
 
@@ -63,6 +66,21 @@ def profiled(
             found = f"{ends[row, 0]:.6g} to {ends[row, 1]:.6g}"
             print(f"Profile {row + 1} of {chosen.size}, {name(k)}: {found}", file=sys.stderr)
     return ends, remarks
+
+
+def traced(profile: Profile, covariance: Covariance, k: int) -> tuple[Array, Array]:
+    """Rising values of parameter k, past its interval, and the rise of χ²/σ² at each."""
+    profile.check()
+    profile, (lower, upper) = (
+        replace(profile, quantile=BEYOND * profile.quantile),
+        covariance.bounds,
+    )
+    rises = {profile.best.x[k]: 0.0}
+    if lower[k] < upper[k] and (step := _first_step(profile, covariance, k)) is not None:
+        for sign in -1, 1:
+            rises.update(profile.trace(k, sign * step, SIDE_POINTS))
+    values = sorted(rises)
+    return np.array(values), np.array([rises[value] for value in values])
 
 
 def _first_step(profile: Profile, covariance: Covariance, k: int) -> Array | None:

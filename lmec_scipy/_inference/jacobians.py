@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from .._linalg.matrices import Array, Matrix, to_dense
@@ -73,3 +74,28 @@ def triangle(matrix: Array) -> Array:
     for first in range(0, len(matrix) if matrix.size else 0, rows):
         upper = np.asarray(np.linalg.qr(np.vstack([upper, matrix[first : first + rows]]), "r"))
     return upper
+
+
+def condensed(matrix: sp.csr_array) -> sp.csr_array:
+    """The same for a sparse matrix: rows of one pattern give way to their R, if that is shorter.
+
+    So a data set of a global fit comes to as many rows as it has parameters.
+    """
+    matrix = sp.csr_array(matrix).sorted_indices()
+    lengths = np.diff(matrix.indptr)
+    # Sums of random integers, which wrap round, tell the patterns apart but for 1 pair in 2⁶⁴.
+    codes = np.random.default_rng(0).integers(2**64, size=matrix.shape[1], dtype=np.uint64)
+    sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(codes[matrix.indices])])
+    patterns = np.diff(sums[matrix.indptr])
+    order = np.argsort(patterns, kind="stable")
+    _, firsts, counts = np.unique(patterns[order], return_index=True, return_counts=True)
+    widths = lengths[order[firsts]]
+    tall = counts > widths
+    parts = [matrix[np.sort(order[np.repeat(~tall, counts)])]]
+    for count, width in np.unique(np.column_stack([counts, widths])[tall & (widths > 0)], axis=0):
+        rows = order[firsts[(counts == count) & (widths == width), None] + np.arange(count)]
+        entries = matrix.indptr[rows][..., None] + np.arange(width)
+        upper = np.asarray(np.linalg.qr(matrix.data[entries], "r")).ravel()
+        columns, ends = matrix.indices[entries[:, :width]], np.arange(0, upper.size + 1, width)
+        parts.append(sp.csr_array((upper, columns.ravel(), ends), (ends.size - 1, matrix.shape[1])))
+    return sp.csr_array(sp.vstack(parts))

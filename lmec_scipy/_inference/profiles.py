@@ -25,6 +25,8 @@ ACCURACY = 1e-4
 LEAST_GROWTH, MOST_GROWTH = 1.02, 4.0
 #: An interval still open at this many first steps from the fit is taken never to close.
 FARTHEST = 1e8
+#: The profile of such an interval is traced for this many.
+FARTHEST_TRACED = 20.0
 #: The cost counts as changed, or as lower than the fit's, by this much in τ².
 NOTICED = 1e-2
 #: τ over the quantile, less 1, beyond which a fit may have strayed, and serves as no start.
@@ -96,6 +98,10 @@ class Profile:
         """One end, and a remark if it needs one. `step` leads to a first guess, of all of x."""
         return _Side(self, k, step).end()
 
+    def trace(self, k: int, step: Array, count: int) -> dict[float, float]:
+        """τ² at `count` values on the way to that end. Any whose fit fails is left out."""
+        return _Side(self, k, step).trace(count)
+
 
 class _Side:
     """One side of one profile. Distances from the fit are counted in first steps."""
@@ -106,6 +112,7 @@ class _Side:
         self._edge = (profile.bounds.ub if step[k] > 0 else profile.bounds.lb)[k]
         self._path = {0.0: profile.best.x}
         self._excess = {0.0: -1.0}
+        self._rises: dict[float, float] = {}
         self._unsure: set[float] = set()
         self._warm: OptimizeResult | None = None
         self._lower_found, self._recoveries = False, 0
@@ -113,6 +120,19 @@ class _Side:
     def end(self) -> tuple[float, str]:
         value, remark = self._search()
         return value, NOT_LEAST if self._lower_found else remark
+
+    def trace(self, count: int) -> dict[float, float]:
+        end = self._distance(self._search()[0])
+        end = end if end < FARTHEST else FARTHEST_TRACED
+        # The points are evenly spread over a first step or two, and ever wider apart beyond.
+        distances = 2 * np.sinh(np.linspace(0, np.arcsinh(end / 2), count + 1)[1:])
+        distances[-1] = end
+        rises = {}
+        for distance in distances[distances > 0].tolist():
+            self._excess_at(distance)
+            if distance in self._rises:
+                rises[self._value(distance)] = self._rises[distance]
+        return rises
 
     def _search(self) -> tuple[float, str]:
         inside, trial, remark = 0.0, 1.0, ON_BOUND
@@ -179,6 +199,8 @@ class _Side:
             excess = self._excess_of(fit)
             if fit is None or not fit.success:
                 self._unsure.add(distance)
+            else:
+                self._rises[distance] = self._rise(fit)
             if fit is not None and excess <= JUMP:
                 self._path[distance] = fit.x
                 self._warm = fit if fit.success else None
@@ -189,9 +211,12 @@ class _Side:
         # A run that stalled at a feasible point still bounds the profile from above.
         if fit is None or not (fit.success or self._feasible(fit)):
             return MOST_GROWTH
-        rise = 2 * (fit.cost - self._profile.best.cost) / self._profile.variance
+        rise = self._rise(fit)
         self._lower_found |= rise < -NOTICED
         return min(max(rise, 0.0) ** 0.5 / self._profile.quantile - 1, MOST_GROWTH)
+
+    def _rise(self, fit: OptimizeResult) -> float:
+        return 2 * (fit.cost - self._profile.best.cost) / self._profile.variance
 
     def _feasible(self, fit: OptimizeResult) -> bool:
         return bool(fit.constr_violation <= max(self._profile.best.constr_violation, 1e-8))

@@ -139,7 +139,7 @@ def test_redundant_parameters_leave_what_they_determine_together():
 
 def test_propagation_respects_constraints_and_bounds():
     def checked(p):
-        assert p[3] == 1
+        assert p[3] >= 1
         return [p[:3].sum(), p[0] * p[3], np.log(p[1])]
 
     result = least_squares(
