@@ -10,14 +10,14 @@ for a linear model, and nearly so for most, so each end takes few fits.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, brentq
 
 from .._linalg.matrices import Array
+from .._model.refit import Refit
+from .._model.solve import Solution
 
 #: An end is found once τ is within this share of the quantile.
 ACCURACY = 1e-4
@@ -37,40 +37,6 @@ MOST_RECOVERIES = 20
 ON_BOUND, ON_CONSTRAINT, OPEN = "ends on a bound", "ends on a constraint", "never closes"
 UNSURE = "ends where the model is undefined, or its fit fails or jumps"
 NOT_LEAST = "passes a lower cost than the fit's, so fit again from there"
-
-
-@dataclass(frozen=True)
-class Refit:
-    """A fit that can be run again. `solver` is `least_squares`, and `options` its keywords."""
-
-    solver: Callable[..., OptimizeResult]
-    fun: Callable[..., Any]
-    constraints: Any
-    options: dict[str, Any]
-
-    def __call__(self, start: Array, bounds: Bounds, **more: Any) -> OptimizeResult | None:
-        """None where the functions are undefined at the start."""
-        keywords = {**self.options, **more, "bounds": bounds, "constraints": self.constraints}
-        return self._attempt(self.fun, start, **keywords)
-
-    def nearest(self, start: Array, bounds: Bounds, k: int, value: float) -> float | None:
-        """How near to `value` the constraints let parameter k come."""
-        unit = np.eye(1, start.size, k) / abs(value - start[k])
-        found = self._attempt(
-            lambda x: unit[0, k] * (x[k] - value),
-            start,
-            jac=lambda x: unit,
-            bounds=bounds,
-            constraints=self.constraints,
-        )
-        return float(found.x[k]) if found is not None and found.success else None
-
-    def _attempt(self, fun: Any, start: Array, **keywords: Any) -> OptimizeResult | None:
-        try:
-            with np.errstate(all="ignore"):
-                return self.solver(fun, start, **keywords)
-        except (ValueError, ArithmeticError):
-            return None
 
 
 @dataclass(frozen=True)
@@ -114,7 +80,7 @@ class _Side:
         self._excess = {0.0: -1.0}
         self._rises: dict[float, float] = {}
         self._unsure: set[float] = set()
-        self._warm: OptimizeResult | None = None
+        self._warm: Solution | None = None
         self._lower_found, self._recoveries = False, 0
 
     def end(self) -> tuple[float, str]:
@@ -207,7 +173,7 @@ class _Side:
             self._excess[distance] = excess if abs(excess) > ACCURACY else 0.0
         return self._excess[distance]
 
-    def _excess_of(self, fit: OptimizeResult | None) -> float:
+    def _excess_of(self, fit: Solution | None) -> float:
         # A run that stalled at a feasible point still bounds the profile from above.
         if fit is None or not (fit.success or self._feasible(fit)):
             return MOST_GROWTH
@@ -215,13 +181,13 @@ class _Side:
         self._lower_found |= rise < -NOTICED
         return min(max(rise, 0.0) ** 0.5 / self._profile.quantile - 1, MOST_GROWTH)
 
-    def _rise(self, fit: OptimizeResult) -> float:
+    def _rise(self, fit: Solution) -> float:
         return 2 * (fit.cost - self._profile.best.cost) / self._profile.variance
 
-    def _feasible(self, fit: OptimizeResult) -> bool:
+    def _feasible(self, fit: Solution) -> bool:
         return bool(fit.constr_violation <= max(self._profile.best.constr_violation, 1e-8))
 
-    def _fit(self, distance: float) -> OptimizeResult | None:
+    def _fit(self, distance: float) -> Solution | None:
         """From the line through the two nearest fits; failing that, from the nearest itself."""
         near, *others = sorted(self._path, key=lambda known: abs(known - distance))
         slope = self._step
