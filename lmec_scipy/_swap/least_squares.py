@@ -107,6 +107,8 @@ def _as_scipy(
     require(np.isfinite(result.fun).all(), "the residuals are finite at `x0`")
     if minpack and not callable(jac):
         result["njev"] = None
+    elif method == "trf" and not bounded:
+        result["active_mask"] = np.zeros(start.size)  # SciPy's are floats here.
     if verbose == 1:
         first = result.history["fun"][0] if result.history else result.cost
         print(

@@ -1,8 +1,12 @@
 """``python -m lmec_scipy``, and the comparison that ``--compare`` makes."""
 
+import contextlib
 import os
+import random
 import subprocess
 import sys
+import threading
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +17,7 @@ from solving import Recorded, ineq
 
 import lmec_scipy
 from lmec_scipy.__main__ import main
-from lmec_scipy._swap.compare import Comparison
+from lmec_scipy._swap.compare import WATCHED, Comparison
 from lmec_scipy._swap.patch import Swap
 
 SCRIPT = """\
@@ -44,6 +48,26 @@ def test_a_script_keeps_its_name_arguments_imports_and_status(tmp_path):
     assert (done.returncode, done.stderr) == (7, "")
 
 
+SPAWNING = """
+import dataclasses, multiprocessing
+@dataclasses.dataclass
+class Peak:
+    height: float
+if __name__ == "__main__":
+    assert __builtins__.len([]) == 0
+    context = multiprocessing.get_context("spawn")
+    queue = context.SimpleQueue()
+    worker = context.Process(target=queue.put, args=[Peak(3.0)])
+    worker.start()
+    assert queue.get() == Peak(3.0)
+"""
+
+
+def test_a_spawned_worker_shares_the_classes_of_the_script(tmp_path):
+    done = command(tmp_path, SPAWNING)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
 def test_the_table_follows_even_a_traceback(tmp_path):
     done = command(tmp_path, "1 / 0", "--compare")
     traceback, table = done.stderr.split("ZeroDivisionError")
@@ -61,7 +85,7 @@ def test_a_bad_command_line_names_the_cure(words, cure, capsys):
 @pytest.fixture
 def comparison():
     comparison = Comparison()
-    with Swap(comparison.answer):
+    with Swap(comparison.answer, WATCHED):
         yield comparison
 
 
@@ -72,9 +96,54 @@ def rows(comparison):
     return [line.split()[-5:-1] for line in lines]
 
 
-def test_nothing_to_compare_is_said(comparison):
-    so.minimize(cost, [0, 0])
-    assert "nothing to compare" in comparison.table()
+def test_calls_that_are_left_alone_are_listed(comparison):
+    for _ in range(2):
+        so.minimize(cost, [0, 0], bounds=[(0, 1)] * 2)
+    assert_allclose(so.leastsq(lambda x: x - 2, [0.0])[0], 2)
+    first, _, _, *listed = comparison.table().splitlines()
+    assert "nothing to compare" in first and all(Path(__file__).name in each for each in listed)
+    assert [each.split(maxsplit=1)[1] for each in listed] == [
+        "L-BFGS-B, 2 calls",
+        "leastsq, 1 call",
+    ]
+
+
+def test_other_threads_keep_their_warnings_and_random_numbers(comparison):
+    """At each call of the model, a thread that was there before draws a number and warns."""
+    draws, turn = [], threading.Barrier(2, timeout=30)
+
+    def neighbour():
+        with contextlib.suppress(threading.BrokenBarrierError):
+            while True:
+                turn.wait()
+                draws.append(random.random())
+                warnings.warn("from the neighbour", stacklevel=1)
+                turn.wait()
+
+    def model(x):
+        turn.wait(), turn.wait()
+        warnings.warn("from the model", stacklevel=1)
+        return x - 2
+
+    thread = threading.Thread(target=neighbour)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        thread.start()
+        so.least_squares(model, [0.0])
+        heard = [str(each.message) for each in caught]
+        calls = len(draws)
+        model(np.zeros(1))
+        turn.abort()
+        thread.join()
+    assert len(set(draws)) == len(draws) and heard.count("from the neighbour") == calls
+    assert heard.count("from the model") == int(rows(comparison)[0][3]) < calls
+    assert str(caught[-1].message) == "from the model"
+
+
+def test_scipys_warnings_name_the_script(comparison):
+    with pytest.warns(so.OptimizeWarning, match="Covariance") as caught:
+        so.curve_fit(lambda x, a, b: a * x + b, [0, 1], [1, 3])
+    assert [each.filename for each in caught] == [__file__]
 
 
 def test_the_script_cannot_tell_that_it_is_compared(capsys):

@@ -1,7 +1,10 @@
 """`patch_scipy`: what it replaces, what it restores, and what each method's callers get back."""
 
+import inspect
 import pickle
 import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
 
 import numpy as np
@@ -91,6 +94,45 @@ def test_a_function_taken_during_the_swap_goes_back_to_scipy(library):
     assert module.solve is so.minimize and not ours(kept(cost, START, method="SLSQP"))
     with patch_scipy():
         assert ours(kept(cost, START, method="SLSQP"))
+
+
+def test_functions_pickle_whenever_they_were_taken():
+    before = functions()
+    with patch_scipy():
+        during = functions()
+        stored = pickle.dumps([before, during])
+        assert pickle.loads(stored) == [before, during]
+        assert list(map(inspect.signature, during)) == list(map(inspect.signature, before))
+    assert pickle.loads(stored) == pickle.loads(pickle.dumps([before, during])) == [before] * 2
+    assert b"lmec" not in stored
+
+
+def test_swaps_from_many_threads_restore_scipy():
+    def job(_):
+        with patch_scipy():
+            return ours(so.minimize(cost, TARGET, method="SLSQP"))
+
+    before, interval = functions(), sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(5) as pool:
+            assert all(pool.map(job, range(20)))
+    finally:
+        sys.setswitchinterval(interval)
+    assert functions() == before
+
+
+def test_a_method_that_is_not_swapped_warns_at_the_callers_line():
+    def place():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("ignore")
+            warnings.filterwarnings("always", module=__name__)
+            so.minimize(cost, START, method="Powell", jac=lambda x: x)
+        return [(each.filename, each.lineno, str(each.message)) for each in caught]
+
+    expected = place()
+    with patch_scipy():
+        assert place() == expected != []
 
 
 def test_only_the_named_methods_are_swapped(swapped):
