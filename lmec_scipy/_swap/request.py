@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from numpy.linalg import LinAlgError
+
 from .caller import from_callers_line, package_of
 from .curve_fit import curve_fit
 from .least_squares import least_squares
@@ -21,7 +23,7 @@ STAND_INS: dict[str, dict[str, Callable[..., Any]]] = {
     "curve_fit": {"curve_fit": curve_fit},
 }
 #: What bad input raises. An error that passed through any other package is the model's own.
-REFUSALS = ValueError, TypeError, LookupError, AttributeError
+REFUSALS = ValueError, TypeError, LookupError, AttributeError, LinAlgError
 LIBRARIES = "lmec_scipy", "numpy", "scipy"
 
 

@@ -28,7 +28,7 @@ def outcome(kind, seed):
             answer = getattr(so, function)(**call)
         except Exception as error:
             answer = error
-    heard = {(w.category, str(w.message), w.filename == __file__) for w in caught}
+    heard = {(w.category, str(w.message)) for w in caught}
     return answer, {each for each in heard if each[1].startswith(OF_THE_CALL)}, cost
 
 
@@ -51,6 +51,8 @@ def assert_same_types(ours, theirs, where):
         assert (ours.shape, ours.dtype.kind) == (theirs.shape, theirs.dtype.kind), where
     elif where.endswith("constr_violation"):  # SciPy's is the integer 0 without constraints.
         assert isinstance(ours, np.float64)
+    elif where.endswith("success"):  # It was NumPy's bool in older versions.
+        assert isinstance(ours, bool)
     else:
         assert isinstance(ours, type(theirs)), f"{where}: {type(ours)}, not {type(theirs)}"
 

@@ -90,6 +90,16 @@ def test_a_tight_tolerance_bounds_the_violation(swapped, method, name):
     assert result.success and abs(result.x @ result.x - 1) <= 1e-13
 
 
+def test_slsqps_warnings_come_from_where_filters_look_for_them(swapped):
+    mixed = so.LinearConstraint(np.eye(2), [1, 0], [1, 9])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.filterwarnings("always", "Method SLSQP", module=__name__)
+        warnings.filterwarnings("always", "Equality and inequality", module="scipy.optimize")
+        slsqp(constraints=mixed, hess=unused)
+    assert len(caught) == 2
+
+
 def test_what_slsqp_ignores_is_ignored_with_its_warnings():
     def program():
         disc = so.NonlinearConstraint(
@@ -100,10 +110,10 @@ def test_what_slsqp_ignores_is_ignored_with_its_warnings():
             warnings.simplefilter("always")
             x = slsqp(constraints=disc, hessp=unused, options=options).x
         assert_allclose(x, [0.6, 0.8], atol=1e-4)
-        return [(each.category, str(each.message), each.filename) for each in caught]
+        return {(each.category, str(each.message)) for each in caught}
 
     expected, found = both(program)
-    assert sorted(found, key=str) == sorted(expected, key=str)
+    assert found == expected
 
 
 @pytest.mark.filterwarnings("ignore:Casting complex")
@@ -191,10 +201,11 @@ def test_a_covariance_that_minpack_cannot_estimate(model):
     def program():
         with pytest.warns(so.OptimizeWarning, match="^Covariance of the parameters") as caught:
             answer = so.curve_fit(model, T, Y)
-        assert [each.filename for each in caught] == [__file__]
-        return np.vstack(answer)
+        return np.vstack(answer), [each.filename for each in caught]
 
-    assert_allclose(*both(program), rtol=1e-6)
+    (expected, _), (found, places) = both(program)
+    assert_allclose(found, expected, rtol=1e-6)
+    assert places == [__file__]
 
 
 def test_labels_are_ignored_as_in_scipy(swapped):

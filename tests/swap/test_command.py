@@ -141,8 +141,8 @@ def test_other_threads_keep_their_warnings_and_random_numbers(comparison):
 
 
 def test_scipys_warnings_name_the_script(comparison):
-    with pytest.warns(so.OptimizeWarning, match="Covariance") as caught:
-        so.curve_fit(lambda x, a, b: a * x + b, [0, 1], [1, 3])
+    with pytest.warns(so.OptimizeWarning, match="speed") as caught:
+        so.minimize(cost, [0, 0], method="SLSQP", options={"speed": 9})
     assert [each.filename for each in caught] == [__file__]
 
 

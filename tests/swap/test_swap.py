@@ -127,7 +127,7 @@ def test_a_method_that_is_not_swapped_warns_at_the_callers_line():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("ignore")
             warnings.filterwarnings("always", module=__name__)
-            so.minimize(cost, START, method="Powell", jac=lambda x: x)
+            so.minimize(cost, START, method="Powell", options={"speed": 9})
         return [(each.filename, each.lineno, str(each.message)) for each in caught]
 
     expected = place()
