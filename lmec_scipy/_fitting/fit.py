@@ -102,7 +102,8 @@ def fit(
     settings = model_settings(jac, method, kwargs)
     data = Data(x, y, sigma, check_finite, nan_policy, ("`x`", "`y`"), x_sigma, any_shape=True)
     noise = parse_noise(loss, f_scale, absolute_sigma, [data])
-    block = Misfit(model, "`model`", data, parameters, jac, kwargs.get("col_deriv", False))
+    transposed, derivatives = kwargs.get("col_deriv", False), kwargs.get("derivatives")
+    block = Misfit(model, "`model`", data, parameters, jac, transposed, derivatives)
     observed = Observed.of(block.model, data, noise)
     if data.x_sigma is None:
         description = describe(parameters, [block], noise, constraints, settings)

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from .._derivatives.jax_models import JaxModel
 from .._linalg.matrices import EPS, Array, Matrix, to_dense
 from .._problem.arrays import GAPS, TIMES_TO_NUMBERS, precision_of, real_array, with_nans
 from .data import Data
@@ -60,7 +61,8 @@ class Residuals:
 class Misfit:
     """A model less its data, weighted. `label` is what the caller names the model.
 
-    `jac` is the model's own, if it is a callable; it may come `transposed`.
+    `jac` is the model's own, if it is a callable; it may come `transposed`. Without one,
+    `derivatives` may ask JAX for it.
     """
 
     def __init__(
@@ -71,11 +73,15 @@ class Misfit:
         parameters: Parameters,
         jac: Any = None,
         transposed: bool = False,
+        derivatives: str | None = None,
     ) -> None:
         self.model, self.label, self.data = parameters.calling(model), label, data
         self.model_jac = None
         if callable(jac):
             self.model_jac = ModelJacobian(parameters.calling(jac), transposed, data.is_complex)
+        elif derivatives == "jax":
+            self.model = traced = JaxModel(self.model, label)
+            self.model_jac = ModelJacobian(traced.jac, False, data.is_complex)
         self._start = parameters.start
         #: A float64 array of this shape needs no checking.
         self._usual = data.shape if data.is_vector and not data.unchecked_gaps else None

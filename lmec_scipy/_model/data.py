@@ -84,7 +84,7 @@ class Data:
             else:
                 self._require_finite(entries if x_marked else None, self.y if y_marked else None)
                 self.unchecked_gaps = entries is not None and bool(np.isnan(entries).any())
-        self._root = None if self.sigma is None else _root(self.sigma)
+        self._root = None if self.sigma is None else _root(self.sigma, x_sigma is not None)
         if self.x_sigma is not None:
             require_usable(self.x, self.x_sigma, self.x_label, "`x_sigma`")
 
@@ -252,12 +252,12 @@ def _shaped(sigma: Array, count: int) -> Array:
     return sigma
 
 
-def _root(sigma: Array) -> Array:
+def _root(sigma: Array, may_be_zero: bool) -> Array:
     """Standard deviations as they are; a covariance matrix's Cholesky factor."""
     if np.isnan(sigma).any():
         raise ValueError(f"`sigma` has {GAPS}; `nan_policy='omit'` drops their observations.")
     if sigma.ndim == 1:
-        if not (np.abs(sigma) > 0).all():
+        if not (may_be_zero or sigma.all()):
             raise ValueError(
                 "`sigma` has a zero. To make the curve meet a point, use `constraints`."
             )

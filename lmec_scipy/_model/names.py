@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import NonlinearConstraint
 
+from .._derivatives import jax_models
 from .._linalg.matrices import Array
 from .._problem.calls import signature_of
 
@@ -128,8 +129,8 @@ class ByName:
     places: Places
 
     def __call__(self, parameters: Array, *more: Any) -> Any:
-        if not isinstance(parameters, np.ndarray):
-            return self.function(parameters, *more)
+        if not isinstance(parameters, np.ndarray):  # JAX is tracing the function.
+            return jax_models.by_name(self.function, parameters, self.places, *more)
         return self.function(Named(parameters, self.places), *more)
 
 
