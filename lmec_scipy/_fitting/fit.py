@@ -50,35 +50,56 @@ def fit(
     Parameters
     ----------
     model : callable
-        ``model(x, *parameters)``. Its signature names the parameters.
-    x, y : array_like
-        The predictor, or k of them in shape (k, m); and the m observations. See `curve_fit`.
+        ``model(x, *parameters)``. Its signature names the parameters. An argument whose default is
+        a bool, a string or None is no parameter, unless `p0` gives it a value.
+    x : array_like or object
+        The predictors. See `curve_fit`.
+    y : array_like
+        The observations, in any shape that `model` returns. A complex value is two observations.
     p0 : array_like or dict, optional
         The start, by place or as ``{name: start}``. A parameter that a dict leaves out starts at
         its default in the signature, or else at 1 or inside its bounds.
-    sigma : float or array_like, shape (m,) or (m, m), optional
-        The standard deviations of `y`, or its covariance matrix.
+    sigma : float or array_like, optional
+        The standard deviations of `y`, which broadcast to its shape, or the (m, m) covariance
+        matrix of its m observations. An infinite one leaves its observation out. For complex `y`,
+        a real `sigma` is that of both parts, and a complex one gives each its own.
     absolute_sigma : bool, optional
         Whether `sigma` and `x_sigma` are the true sizes of the errors, and not only weights. The
         result's methods follow it.
     bounds : (lb, ub), Bounds or dict, optional
-        A dict is ``{name: (low, high)}``, with None for no bound. Equal bounds fix a parameter.
+        A dict is ``{name: (low, high)}``, with None for no bound.
     x_sigma : float or array_like, shape (m,), (k,) or (k, m), optional
         The standard deviations of `x`, which make this an orthogonal distance regression. Zero
         marks an exact value. `model` then gets arrays, and its value at one x must not depend on
         the others. `sigma` is 1 unless given, and cannot be a matrix.
     constraints : NonlinearConstraint, LinearConstraint, dict or a list of them, optional
-        As ``minimize`` takes them: their functions receive the parameters as one array.
+        As ``minimize`` takes them. Their functions receive the parameters as one array, which also
+        answers to names, as in ``p["rate"]``.
     names : sequence of str, optional
         The parameters' names, in place of those in the signature.
+    fixed : dict, optional
+        ``{name: value}`` for parameters that are held. A sequence as `p0` may leave them out.
+    priors : dict, optional
+        ``{name: (mean, sigma)}`` for what is known of parameters from elsewhere. Each counts as one
+        more observation, whose sigma is always absolute.
+    loss : str or callable, optional
+        'poisson' if `y` holds counts, whose means the model gives; leave out `sigma` then. Or a
+        robust loss as for `least_squares`, with error bars from Huber's formula.
+    f_scale : float, optional
+        The size of weighted residual from which a robust loss gives way.
     check_finite, method, jac, nan_policy, **kwargs
         As for `curve_fit`.
 
     Returns
     -------
     OptimizeResult
-        As from `least_squares`, with the method ``band`` as well. With `x_sigma`, ``adjusted``
-        holds the x of each observation's nearest point on the curve.
+        As from `least_squares`, with the methods ``predict`` and ``band`` as well. With `x_sigma`,
+        ``adjusted`` holds the x of each observation's nearest point on the curve.
+
+    Raises
+    ------
+    KeyboardInterrupt
+        Ctrl-C reaches the caller, with the best fit so far as the exception's ``result``.
 
     Examples
     --------

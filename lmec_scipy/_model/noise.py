@@ -45,7 +45,7 @@ class Noise:
 class Outliers(Noise):
     """Noise that needs a robust loss, whose first and second derivatives in r are ψ and ψ′.
 
-    Over m observations and n parameters, the covariance is (Huber, Robust Statistics, section 7.6)
+    Over m observations and n parameters, Huber's formula for the covariance is
 
         K² Σψ² / (m - n) / mean(ψ′)² (JᵀJ)⁻¹,    K = 1 + (n / m) var(ψ′) / mean(ψ′)².
 

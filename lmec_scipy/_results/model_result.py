@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from .._inference.intervals import quantile
+from .._inference.pointwise import require_pointwise
 from .._inference.propagation import propagated
 from .._linalg.matrices import Array
 from .._model.losses import Deviance
@@ -85,6 +86,11 @@ class ModelResult(FitResult):
         lower, upper : ndarray
             For complex data, the real parts bound the real part, and likewise the imaginary ones.
 
+        Raises
+        ------
+        ValueError
+            If `x` is not the fit's, and the model's value at one x depends on the others.
+
         Examples
         --------
         >>> from lmec_scipy import fit
@@ -95,6 +101,8 @@ class ModelResult(FitResult):
         """
         observed = self._explicit("A band")
         x = observed.as_fitted(x)
+        assert observed.y is not None
+        require_pointwise(partial(self._predict, observed), observed.x, observed.y, x)
         return self._band(observed, x, level, prediction, sigma, absolute_sigma)
 
     def _predict(self, observed: Observed, x: Any) -> Array:

@@ -6,13 +6,14 @@ priors' residuals are multiplied by σ, and the fit is repeated until that σ is
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from .._inference.covariance import Covariance
 from .._model.description import Description
-from .._model.solve import solve
+from .._model.solve import Solution, solve
 from .outcome import linearisation_of
 
 #: σ is settled to this share, far below its own uncertainty for any ordinary amount of data.
@@ -21,7 +22,9 @@ SETTLED = 1e-3
 MOST_ROUNDS = 20
 
 
-def with_weighted_priors(description: Description) -> Description:
+def with_weighted_priors(
+    description: Description, solve: Callable[[Description], Solution] = solve
+) -> Description:
     """The description to solve, which starts near its answer if that took any fits."""
     if description.parameters.priors is None or description.noise.absolute:
         return description

@@ -25,6 +25,10 @@ PLAIN = range(-4, 7)
 MOST_DIGITS = 15
 #: What twice the cost is called, for each kind of noise.
 SQUARES = {"normal": "chi-squared", "poisson": "The deviance"}
+AT_A_LIMIT = (
+    "A parameter that a bound or an inequality holds has no error here, and the others' errors "
+    "take it as exact. Use intervals(method='profile') to see how far each may move."
+)
 
 
 @dataclass(frozen=True)
@@ -83,6 +87,10 @@ def report(
     if not known:
         parts.append(str(covariance))
     parts.append(_goodness(result, known, absolute_sigma, likelihood))
+    if known and known.limited(chosen).any():
+        parts.append(AT_A_LIMIT)
+    if known and (doubt := known.doubt(absolute_sigma)):
+        parts.append(doubt)
     if known and known.active.size:
         parts.append(_constraints(result, at, known.active))
     if matrix is not None and (pairs := _correlations(matrix, names)).rows:
@@ -164,7 +172,8 @@ def _constraints(result: OptimizeResult, at: Linearisation, active: Array) -> Ta
     starts, rows = np.cumsum([0, *sizes]), []
     for row in active[:MOST_LINES]:
         i = int(np.searchsorted(starts, row, side="right")) - 1
-        label = f"constraints[{i}]" + (f", row {row - starts[i]}" if sizes[i] > 1 else "")
+        label = (result.get("constraint_names") or {}).get(i, f"constraints[{i}]")
+        label += f", row {row - starts[i]}" if sizes[i] > 1 else ""
         low, high, multiplier = at.rows.lower[row], at.rows.upper[row], at.rows.multipliers[row]
         limit = f"<= {high:.6g}" if multiplier > 0 else f">= {low:.6g}"
         rows.append((label, f"= {low:.6g}" if low == high else limit, f"{multiplier:.3g}"))

@@ -15,15 +15,15 @@ from scipy.sparse.linalg import LinearOperator
 from scipy.special import chdtrc
 
 from .._inference.covariance import DENSE_PARAMETERS, MANY, MOST_NAMED, Covariance, Linearisation
-from .._inference.intervals import linear, profiled, quantile
+from .._inference.intervals import linear, profiled, quantile, traced
 from .._inference.jacobians import portable
 from .._inference.profiles import Profile
 from .._inference.propagation import propagated
 from .._linalg.matrices import Array
 from .._model.likelihood import Likelihood
 from .._model.names import ByName, Places
-from .export import jsonable
-from .report import MOST_PARAMETERS, Report, note, report
+from .export import exported
+from .report import MOST_PARAMETERS, Report, report
 
 #: The properties that judge a model.
 FIGURES = "aic", "bic", "p_value"
@@ -236,6 +236,42 @@ class FitResult(OptimizeResult):
             warnings.warn(" ".join(said + more), OptimizeWarning, stacklevel=2)
         return ends
 
+    def profile(self, name: Any, *, absolute_sigma: bool | None = None) -> tuple[Array, Array]:
+        """Return the rise of chi-squared as one parameter is moved and the others are fitted again.
+
+        Parameters
+        ----------
+        name : str or int
+            The parameter.
+        absolute_sigma : bool, optional
+            As for `covariance`. Without it, the rises are divided by the estimated variance.
+
+        Returns
+        -------
+        values, rises : ndarray
+            Rising values, from below its 95 % interval to above it, as far as the bounds and
+            constraints allow; and the rise at each.
+
+        Examples
+        --------
+        >>> from lmec_scipy import least_squares
+        >>> fit = least_squares(lambda x: x - [1.0, 3.0], 0.0, names=["mean"])
+        >>> values, rises = fit.profile("mean", absolute_sigma=True)
+        >>> values[[0, -1]].round(2), rises[[0, -1]].round(1)
+        (array([0.27, 3.73]), array([6., 6.]))
+        """
+        chosen, absolute = self._chosen(name), self._absolute(absolute_sigma)
+        if chosen.size != 1:
+            raise ValueError(f"`name` must pick one parameter, and {name!r} picks {chosen.size}.")
+        covariance = self._covariance()
+        if covariance.variance(absolute) == np.inf:
+            raise ValueError(
+                "No degrees of freedom are left to measure the noise, which a profile needs. Add "
+                "data, or give the true `sigma` with `absolute_sigma=True`."
+            )
+        factor = quantile(0.95, covariance.degrees_of_freedom, absolute)
+        return traced(self._profile(absolute, factor), covariance, chosen[0])
+
     def propagate(
         self, f: Callable[[Array], Any], *, absolute_sigma: bool | None = None
     ) -> tuple[Any, Any]:
@@ -313,30 +349,10 @@ class FitResult(OptimizeResult):
         >>> print("{name} = {value:.1f} ± {error:.1f}".format(**stored["parameters"][0]))
         mean = 2.0 ± 1.0
         """
-        at, every, absolute = self._linearisation, np.arange(self.x.size), self._absolute_sigma
         known = self._covariance() if self.success and not self._lost() else None
-        errors = np.sqrt(known.block(every, absolute, True)[0]) if known else every * np.nan
-        lower, upper = self.x.copy(), self.x.copy()
-        lower[at.free], upper[at.free] = at.bounds.lower, at.bounds.upper
-        priors = {k: pair for k, *pair in self._likelihood.priors}
-        columns = {"name": self.names, "value": self.x, "error": errors}
-        columns.update(lower=lower, upper=upper, prior=[priors.get(k) for k in every])
-        columns.update(note=[note(self, at, k, errors[k], known) for k in every])
-        stored = {
-            "success": bool(self.success),
-            "message": self.message,
-            "parameters": [{key: each[k] for key, each in columns.items()} for k in every],
-            "noise": self._likelihood.noise,
-            "absolute_sigma": absolute,
-            "cost": self.cost,
-            "observations": at.residuals or self.fun.size,
-            "degrees_of_freedom": known and known.degrees_of_freedom,
-        }
-        for name in FIGURES:
-            stored[name] = getattr(self, name) if known and not self._lacks(name) else None
-        small = known and at.size <= DENSE_PARAMETERS
-        stored["covariance"] = known.block(every, absolute, False)[0] if known and small else None
-        return jsonable(stored)
+        figures = {f: getattr(self, f) if known and not self._lacks(f) else None for f in FIGURES}
+        at, absolute = self._linearisation, self._absolute_sigma
+        return exported(self, at, known, absolute, self._likelihood, figures)
 
     def __str__(self) -> str:
         return self.summary()
