@@ -15,6 +15,7 @@ from .._linalg.matrices import EPS, Array
 from .._problem.problem import UndefinedStart
 from .._run.options import DEFAULT_TOLERANCE
 from .._scipy import least_squares as own
+from . import printing
 from .caller import warn_within
 from .functions import OWN_OPTIONS, Followed, floats, is_implicit, require, scipys_sparse
 from .minimize import wants_result
@@ -80,8 +81,8 @@ def _as_scipy(
     if minpack and callback is not None:
         message = "Callback function specified, but not supported with `lm` method."
         warn_within("least_squares", message, UserWarning)
-    elif callback is not None:
-        settings["callback"] = _for_lmec(callback)
+    elif not minpack and (callback is not None or verbose == 2):
+        settings["callback"] = _for_lmec(callback, verbose == 2)
     if tr_solver == "lsmr" and not minpack:
         settings["tr_options"] = tr_options
     if method == "dogbox" and "regularize" in (settings.get("tr_options") or ()):
@@ -102,19 +103,16 @@ def _as_scipy(
         settings["x_scale"] = x_scale
     if bounded:
         settings["bounds"] = Bounds(lower, upper)
-    settings.update(max_nfev=max_nfev, verbose=2 * (verbose == 2))
-    result = solved(Residuals(fun, args, minpack), start, jac, settings)
+    if verbose == 2 and not minpack:
+        print(printing.FIT_HEADER)
+    result = solved(Residuals(fun, args, minpack), start, jac, settings | {"max_nfev": max_nfev})
     require(np.isfinite(result.fun).all(), "the residuals are finite at `x0`")
     if minpack and not callable(jac):
         result["njev"] = None
     elif method == "trf" and not bounded:
         result["active_mask"] = np.zeros(start.size)  # SciPy's are floats here.
-    if verbose == 1:
-        first = result.history["fun"][0] if result.history else result.cost
-        print(
-            f"{result.message}\nFunction evaluations {result.nfev}, initial cost {first:.4e}, "
-            f"final cost {result.cost:.4e}, first-order optimality {result.optimality:.2e}."
-        )
+    if verbose:
+        print(printing.fit_summary(result))
     return result
 
 
@@ -211,15 +209,17 @@ def _tolerances(minpack: bool, **given: Any) -> dict[str, Any]:
     return {name: max(value or 0.0, 0.0) for name, value in given.items()}
 
 
-def _for_lmec(callback: Any) -> Callable[..., None]:
+def _for_lmec(callback: Any, table: bool) -> Callable[..., None]:
     """It gets x alone or the state, and what it returns is ignored."""
-    named = wants_result(callback)
+    named = callback is not None and wants_result(callback)
 
     def relay(intermediate_result: OptimizeResult) -> None:
         intermediate_result["cost"] = np.float64(intermediate_result.cost)
+        if table:
+            print(printing.fit_row(intermediate_result))
         if named:
             callback(intermediate_result=intermediate_result)
-        else:
+        elif callback is not None:
             callback(intermediate_result.x)
 
     return relay

@@ -16,6 +16,7 @@ from .._scipy.minimize import Result
 from .._solver.progress import Iterate
 from .._solver.status import Status
 from . import minimize as shared
+from . import printing
 from .caller import warn_caller, warn_within
 from .functions import is_scheme, require
 
@@ -59,7 +60,7 @@ def slsqp(
     posed = shared.pose(fun, x0, args, jac, bounds, constraints)
     level = given.get("iprint", 1) if given.get("disp") else 0
     if level >= 2:
-        print(f"{'NIT':>5} {'FC':>5} {'OBJFUN':>16} {'GNORM':>16}")
+        print(printing.SLSQP_HEADER)
     result, outcome = shared.run(posed, _options(given, jac), _observer(callback, level >= 2))
     shared.leave_at_answer(posed, result)
     shared.in_words_of(result, ENDINGS, NO_FURTHER)
@@ -67,7 +68,7 @@ def slsqp(
         ending = "." if result.success else ", but they do not satisfy the constraints."
         result["message"] = ALL_FIXED + ending
     if level >= 1:
-        _print_summary(result)
+        print(printing.slsqp_summary(result))
     return result
 
 
@@ -196,7 +197,9 @@ def _observer(callback: Any, table: bool) -> Observer | None:
     named = callback is not None and shared.wants_result(callback)
 
     def observe(problem: UserProblem, iterate: Iterate) -> bool:
-        state = shared.with_numpy_scalars(full_state_of(problem, iterate)) if named or table else {}
+        state: Any = (
+            shared.with_numpy_scalars(full_state_of(problem, iterate)) if named or table else None
+        )
         try:
             if named:
                 callback(intermediate_result=state)
@@ -205,19 +208,7 @@ def _observer(callback: Any, table: bool) -> Observer | None:
         except StopIteration:
             return True
         if table:
-            slope = np.linalg.norm(iterate.point.gradient)
-            print(f"{iterate.number:5d} {state['nfev']:5d} {state['fun']:16.6E} {slope:16.6E}")
+            print(printing.slsqp_row(state))
         return False
 
     return observe
-
-
-def _print_summary(result: Result) -> None:
-    print(f"{result.message}    (Exit mode {result.status})")
-    for label, value in (
-        ("Current function value", result.fun),
-        ("Iterations", result.nit),
-        ("Function evaluations", result.nfev),
-        ("Gradient evaluations", result.njev),
-    ):
-        print(f"{'':12}{label}: {value}")

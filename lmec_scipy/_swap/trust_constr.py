@@ -19,6 +19,7 @@ from .._scipy.minimize import Result
 from .._solver.progress import Iterate
 from .._solver.status import Status
 from . import minimize as shared
+from . import printing
 from .functions import OWN_OPTIONS, Hessian, MisshapenHessian, is_scheme, require, scipys_sparse
 
 PASSED_ON = "xtol", "gtol", "maxiter", "finite_diff_rel_step", "workers"
@@ -59,6 +60,9 @@ def trust_constr(
     given = {"xtol": tol, "gtol": tol, **(options or {})}
     constraints, chosen = shared.listed(constraints), _options(given)
     _refuse_as_scipy(x0, jac, hess, bounds, constraints)
+    level = given.get("verbose") or bool(given.get("disp"))
+    if level >= 2:
+        print(printing.TRUST_CONSTR_HEADER)
 
     def solved(with_hessians: bool) -> Result:
         posed = shared.pose(
@@ -69,7 +73,7 @@ def trust_constr(
             hessians["hess"] = Hessian(hess, posed.args)
         elif hess is None and callable(hessp):
             hessians["hessp"] = lambda x, p, *_: hessp(x, p, *posed.args)
-        states = States(posed, given.get("sparse_jacobian"), callback, hess)
+        states = States(posed, given.get("sparse_jacobian"), callback, hess, level >= 2)
         result, outcome = shared.run(posed, chosen, states.observe, **hessians)
         states.complete(result, (outcome.problem, outcome.iterate) if outcome else None)
         shared.leave_at_answer(posed, result)
@@ -80,13 +84,8 @@ def trust_constr(
     except MisshapenHessian:
         result = solved(with_hessians=False)
     shared.in_words_of(result, ENDINGS, UNFINISHED)
-    if given.get("verbose") or given.get("disp"):
-        print(
-            f"{result.message}\nNumber of iterations: {result.nit}, function evaluations: "
-            f"{result.nfev}, CG iterations: 0, optimality: {result.optimality:.2e}, constraint "
-            f"violation: {result.constr_violation:.2e}, execution time: "
-            f"{result.execution_time:4.2} s."
-        )
+    if level >= 1:
+        print(printing.trust_constr_summary(result))
     return result
 
 
@@ -99,9 +98,7 @@ def _options(given: Mapping[str, Any]) -> dict[str, Any]:
             options[name] = max(np.asarray(options[name], float).item(), 0.0)
     if options["gtol"] is not None and options["gtol"] < DEFAULT_TOLERANCE:
         options["ctol"] = shared.feasibility(options["gtol"])
-    options.update(
-        verbose=int((given.get("verbose") or 0) >= 2), workers=options["workers"] or None
-    )
+    options["workers"] = options["workers"] or None
     return options | {name: given[name] for name in OWN_OPTIONS & set(given)}
 
 
@@ -126,9 +123,11 @@ def _with_hessian(constraint: Any, wanted: bool) -> Any:
 class States:
     """Adds trust-constr's fields to the states of one run, and shows them to the callback."""
 
-    def __init__(self, posed: shared.Posed, sparse: Any, callback: Any, hess: Any) -> None:
+    def __init__(
+        self, posed: shared.Posed, sparse: Any, callback: Any, hess: Any, table: bool
+    ) -> None:
         self._posed, self._sparse, self._began = posed, sparse, monotonic()
-        self._callback = callback
+        self._callback, self._table = callback, table
         self._named = callback is not None and shared.wants_result(callback)
         # Callers read their own BFGS or SR1 after the run, for its approximate Hessian.
         self._strategy = hess if isinstance(hess, HessianUpdateStrategy) else None
@@ -138,11 +137,15 @@ class States:
 
     def observe(self, problem: UserProblem, iterate: Iterate) -> bool:
         """The callback gets the state whatever its parameters are, and any true answer stops."""
-        if self._strategy is not None:
-            self._teach(self._strategy, full_state_of(problem, iterate))
-        if self._callback is None:
+        if self._callback is None and self._strategy is None and not self._table:
             return False
         state = shared.with_numpy_scalars(full_state_of(problem, iterate))
+        if self._strategy is not None:
+            self._teach(self._strategy, state)
+        if self._table:
+            print(printing.trust_constr_row(state))
+        if self._callback is None:
+            return False
         self.complete(state, (problem, iterate))
         state["status"] = None
         try:

@@ -208,6 +208,17 @@ def test_a_covariance_that_minpack_cannot_estimate(model):
     assert places == [__file__]
 
 
+@pytest.mark.parametrize("method", ["trf", "lm"])
+@pytest.mark.parametrize("verbose", [0, 1, 2])
+def test_a_fit_prints_under_scipys_headings(method, verbose, capsys):
+    def program():
+        so.least_squares(lambda x: x - TARGET, [1, 2], method=method, verbose=verbose)
+        return re.findall("Iteration|Total nfev|initial cost .*?,", capsys.readouterr().out)
+
+    expected, found = both(program)
+    assert found == expected
+
+
 def test_labels_are_ignored_as_in_scipy(swapped):
     pd = pytest.importorskip("pandas")
     start = pd.Series({"floor": 3.0, "half": 1.5, "top": -0.4})

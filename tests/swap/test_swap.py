@@ -283,7 +283,7 @@ def test_trust_constr_prints_a_table_from_verbose_2(swapped, capsys):
     for verbose in 1, 2:
         project("trust-constr", options={"verbose": verbose})
         printed = capsys.readouterr().out
-        assert "iterations" in printed and ("gamma" in printed) == (verbose == 2)
+        assert "iterations" in printed and ("| niter |" in printed) == (verbose == 2)
 
 
 @pytest.mark.parametrize(
