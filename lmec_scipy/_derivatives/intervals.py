@@ -42,7 +42,7 @@ class Columns(NamedTuple):
     def best_step(self) -> Array:
         """Infinite where no second difference shows. It always leaves one that does."""
         balanced = np.cbrt(3 * self.noise * self.length / self.second)
-        return np.maximum(balanced, MARGIN * np.sqrt(self.noise / self.second))
+        return np.maximum(balanced, np.sqrt(2 * MARGIN * self.noise / self.second))
 
 
 def columns_of(stencil: Stencil, estimate: Estimate, noise: Array, size: Array) -> Columns:

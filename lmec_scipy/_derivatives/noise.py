@@ -12,26 +12,32 @@ import numpy as np
 from .._linalg.matrices import Array, norm
 from .stencils import Stencil
 
-#: Six points and the centre leave four degrees of freedom beside a parabola.
-POSITIONS = np.array([0.0, 0.17, 0.3, 0.52, 0.61, 0.86, 1.0])
+#: Seven points and the centre leave four degrees of freedom beside a cubic. A parabola would not
+#: do: over the best central step, the cubic term is as large as the noise.
+POSITIONS = np.array([0.0, 0.13, 0.3, 0.41, 0.59, 0.71, 0.87, 1.0])
 #: Moré and Wild's change of spacing after a table that was too short or too long.
 RESCALE = 100.0
 #: So many take the first line down to the rounding of x.
 SHORTENINGS = 4
 
 
-def measure_noise(stencil: Stencil, line: Array, longest: Array, rounding: Array) -> Array:
-    """The standard deviation of each value's noise. `rounding` is the least to expect."""
+def measure_noise(
+    stencil: Stencil, line: Array, longest: Array, rounding: Array, rough: bool
+) -> Array:
+    """The standard deviation of each value's noise. `rounding` is the least to expect.
+
+    Unless the function is known to be `rough`, a shorter line must bear the noise out.
+    """
     noise, flat = _scatter(stencil, line)
     if flat:  # The function rounds its arguments or its values, more coarsely than the line.
         while flat and (abs(line := RESCALE * line) <= longest).all():
             noise, flat = _scatter(stencil, line)
         noise = np.nan_to_num(noise, posinf=0.0)
         return np.maximum(noise, np.median(noise))  # Some values may not have moved a notch.
-    # Noise is the same on a shorter line, while a cubic term falls by RESCALE³. But a line far
+    # Noise is the same on a shorter line, while a quartic term falls by RESCALE⁴. But a line far
     # longer than the function's own features shows no fall either, and scatters as widely as it.
     size = norm(stencil.value)
-    for _ in range(SHORTENINGS):
+    for _ in range(0 if rough else SHORTENINGS):
         if norm(noise) <= RESCALE * norm(rounding):
             break
         line = line / RESCALE
@@ -45,14 +51,14 @@ def measure_noise(stencil: Stencil, line: Array, longest: Array, rounding: Array
 
 
 def _scatter(stencil: Stencil, line: Array) -> tuple[Array, bool]:
-    """The scatter of each value about its best parabola, and whether the line was too short."""
+    """The scatter of each value about its best cubic, and whether the line was too short."""
     x, line = stencil.x, stencil.moved(line) - stencil.x
     points = (np.clip(x + t * line, stencil.lower, stencil.upper) for t in POSITIONS[1:])
     table = np.array([stencil.value, *stencil.evaluate(points)])
     table -= stencil.value
     if not np.isfinite(table).all():
         return np.full(stencil.value.size, np.inf), False  # The line is too long.
-    basis = np.linalg.qr(np.vander(POSITIONS, increasing=True))[0][:, 3:]
+    basis = np.linalg.qr(np.vander(POSITIONS, increasing=True))[0][:, 4:]
     # The values of a function that only just feels the line are a staircase, level at its foot.
     repeats = np.diff(table[:, table.any(axis=0)], axis=0) == 0
     flat = not repeats.size or (repeats.mean() >= 1 / 3 and repeats[0].mean() >= 1 / 3)

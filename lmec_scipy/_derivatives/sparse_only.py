@@ -37,7 +37,7 @@ class SparseDifferences:
         stencil = Stencil(self._evaluate, DenseLayout(), x, value, *self._bounds)
         step = EPS**0.5 * np.maximum(typical, abs(x))
         probe = stencil.moved(generic_step(self._rng, x, step))
-        change = next(self._evaluate([probe])) - value
+        change = next(iter(self._evaluate([probe]))) - value
 
         def on(layout: ColouredLayout) -> Matrix | None:
             every = np.ones(x.size, dtype=bool)

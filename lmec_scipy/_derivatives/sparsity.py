@@ -17,8 +17,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .colouring import colour_columns
+from .probes import BATCH
 
-Evaluate = Callable[[Iterable[np.ndarray]], Iterator[np.ndarray]]
+Evaluate = Callable[[Iterable[np.ndarray]], Iterable[np.ndarray]]
 
 DETECT_FROM = 200  # from this many variables on, a search costs less than one dense Jacobian
 REACH = 1e-2  # relative distance of the generic points at which a pattern is sought
@@ -51,6 +52,8 @@ class DenseLayout:
 
     def row_sums(self, entries: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Of the absolute values, with a weight on each column, and a few rows at a time."""
+        if entries.shape[0] <= BLOCK:
+            return abs(entries).dot(abs(weights))
         blocks = (entries[first : first + BLOCK] for first in range(0, len(entries), BLOCK))
         return np.concatenate([abs(block).dot(abs(weights)) for block in blocks])
 
@@ -77,10 +80,12 @@ class DenseLayout:
         columns: np.ndarray,
     ) -> np.ndarray:
         """The change of the values as each chosen variable moves `to`; zero for the others."""
-        chosen = columns.nonzero()[0].tolist()
-        changes = np.zeros((x.size, value.size), dtype=to.dtype)
-        for j, moved in zip(chosen, evaluate(_moved(x, to, chosen)), strict=True):
-            np.subtract(moved, value, out=changes[j])
+        chosen, changes = columns.nonzero()[0], np.zeros((x.size, value.size), dtype=to.dtype)
+        for first in range(0, chosen.size, BATCH):
+            batch = chosen[first : first + BATCH]
+            points = np.where(batch[:, None] == np.arange(x.size), to, x)
+            for j, moved in zip(batch, evaluate(points), strict=True):
+                np.subtract(moved, value, out=changes[j])
         return changes.T
 
 

@@ -172,6 +172,7 @@ class Function:
             sparsity=None if sparsity is None else variables.free_columns(sparsity),
             workers=how.workers,
             budget=self.budget,
+            table=self._values.table,
             inside=self._inside,
             precision=self._values.precision,
             detect=variables.start.size >= DETECT_FROM,

@@ -87,10 +87,12 @@ class UserProblem:
                 raise UndefinedStart(
                     f"{error} is not finite at `x0`. Start where every function is defined."
                 ) from None
-        objective.function.budget.restrict(maxfev)  # The start and its Jacobian are always taken.
 
     def _begin(self, known: Known) -> Point:
+        budget = self.objective.function.budget
+        budget.restrict(np.inf)  # The start is always evaluated.
         x, values = known.x, self._first_values(known)
+        budget.restrict(self._maxfev)
         self._defined_at = x
         self._last_x = None if known.jacobians else x
         jacobians = []

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from lmec_scipy._derivatives.differences import Accuracy, Differences
+from lmec_scipy._derivatives.differences import Differences
+from lmec_scipy._derivatives.protocol import Accuracy
 
 X = np.array([0.7, 1.3, -0.4])
 T = np.linspace(0.1, 3.0, 200)
@@ -44,7 +45,7 @@ def stages(fun, x, lower=-np.inf, upper=np.inf, typical=None, **options):
     differences, value = Differences(fenced, lower, upper, **options), fun(x)
     for accuracy in Accuracy.FORWARD, Accuracy.CENTRAL, Accuracy.REFINED:
         yield differences, differences.jacobian(x, value, typical, accuracy)
-        assert differences.nfev == len(calls)
+        assert differences.budget.spent == len(calls)
 
 
 def error_of(differences, weights):
@@ -148,10 +149,10 @@ def test_unused_variables_cost_little():
     x = np.linspace(1, 2, 50)
     differences, found = next(stages(lambda x: x[:1] ** 2, x))
     assert not found[0, 1:].any()
-    before, expected = differences.nfev, differences.cost(Accuracy.FORWARD)
+    before, expected = differences.budget.spent, differences.cost(Accuracy.FORWARD)
     differences.jacobian(x, x[:1] ** 2, x)
     assert before <= 53
-    assert differences.nfev - before == expected == 50
+    assert differences.budget.spent - before == expected == 50
 
 
 @pytest.mark.parametrize("spoil", [None, *SPOILT])
@@ -325,5 +326,5 @@ def test_fine_detail_on_a_trend_stays_noise(spoilt):
 
 @pytest.mark.parametrize("model", MODELS)
 def test_a_well_scaled_function_pays_for_no_search(model):
-    calls = [differences.nfev for differences, _ in stages(MODELS[model][0], X)]
+    calls = [differences.budget.spent for differences, _ in stages(MODELS[model][0], X)]
     assert calls[:2] == [X.size, 3 * X.size]  # forward, then central

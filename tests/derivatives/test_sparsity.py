@@ -6,7 +6,8 @@ from scipy import sparse
 
 from lmec_scipy._derivatives import sparsity
 from lmec_scipy._derivatives.colouring import colour_columns
-from lmec_scipy._derivatives.differences import Accuracy, Differences
+from lmec_scipy._derivatives.differences import Differences
+from lmec_scipy._derivatives.protocol import Accuracy
 
 
 def scattered(n, per_row, shared=0):
@@ -53,7 +54,7 @@ def test_a_given_pattern_is_kept_even_where_entries_vanish(scheme, tolerance):
     found = jacobian(differences, fun, x)
     assert found.has_canonical_format and np.array_equal(found.indices, matrix.indices)
     assert abs(found + matrix.multiply(np.sin(x))).max() < tolerance
-    assert differences.nfev < 60
+    assert differences.budget.spent < 60
 
 
 @pytest.mark.parametrize("n, per_row, shared", [(10_000, 7, 3), (3001, 2, 0), (257, 3, 1)])
@@ -67,10 +68,10 @@ def test_a_pattern_is_found_in_few_evaluations_within_the_bounds(n, per_row, sha
     differences = Differences(fun, np.zeros(n), np.ones(n), detect=True)
     found = jacobian(differences, fun, np.arange(n) % 2.0)  # half of the entries vanish here
     assert np.array_equal(found.indices, matrix.indices)
-    assert differences.nfev < min(600, 2 * n)
-    x, before = np.linspace(0.1, 0.9, n), differences.nfev
+    assert differences.budget.spent < min(600, 2 * n)
+    x, before = np.linspace(0.1, 0.9, n), differences.budget.spent
     assert abs(jacobian(differences, fun, x) - matrix.multiply(2 * x)).max() < 1e-4
-    assert differences.nfev - before <= differences.cost(Accuracy.CENTRAL)
+    assert differences.budget.spent - before <= differences.cost(Accuracy.CENTRAL)
 
 
 @pytest.mark.parametrize("scheme", [None, "3-point", "cs"])
@@ -116,7 +117,7 @@ def test_a_dense_jacobian_is_recognised_cheaply():
     differences = unbounded(matrix.dot, 300, detect=True)
     found = jacobian(differences, matrix.dot, np.ones(300))
     assert isinstance(found, np.ndarray) and abs(found - matrix).max() < 1e-4
-    assert differences.nfev < 300 + 50
+    assert differences.budget.spent < 300 + 50
 
 
 def test_one_dense_row_leaves_the_matrix_sparse():
@@ -149,4 +150,4 @@ def test_steps_shrink_by_colours():
     differences = unbounded(fun, x.size, sparsity=sparse.identity(x.size), scheme="3-point")
     found = jacobian(differences, fun, x).diagonal()
     assert found == pytest.approx(1e3 * (1 - fun(x) ** 2), rel=1e-5)
-    assert differences.nfev < 30
+    assert differences.budget.spent < 30
