@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, issparse
 from scipy.sparse.linalg import LinearOperator
 
-from .._derivatives.differences import Accuracy, Differences
+from .._derivatives.differences import Differences
 from .._derivatives.intervals import MARGIN, TINY
+from .._derivatives.protocol import Accuracy
 from .._derivatives.stencils import within
 from .._linalg.matrices import EPS
 from .._problem.arrays import precision_of, real_array, with_nans

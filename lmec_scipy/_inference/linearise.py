@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .._linalg.matrices import Array, Matrix, Norms, to_dense
+from .._linalg.matrices import Array, Matrix, Norms, norm, to_dense
 from .._problem.problem import UserProblem
 from .._run.driver import Outcome
 from .covariance import Limits, Linearisation
@@ -29,14 +29,12 @@ def _on_active_bounds(outcome: Outcome) -> Array:
 
 def linearise(outcome: Outcome, fit: Matrix, weights: Array) -> Linearisation:
     problem, point, y = outcome.problem, outcome.iterate.point, outcome.iterate.multipliers
-    variables, differences, n = (
+    variables, derivatives, n = (
         problem.variables,
-        problem.objective.function.differences,
+        problem.objective.function.derivatives,
         point.x.size,
     )
-    fit_error = np.zeros(n)
-    if differences:
-        fit_error = Norms(differences.errors()).of_columns(weights)
+    errors, noise = derivatives.errors(), derivatives.noise * weights
     bound_multipliers = -(point.gradient + point.jacobian.T @ y)
     return Linearisation(
         size=variables.size,
@@ -46,23 +44,24 @@ def linearise(outcome: Outcome, fit: Matrix, weights: Array) -> Linearisation:
         rows=Limits(point.rows, problem.row_lower, problem.row_upper, y),
         fit=fit,
         constraints=point.jacobian,
-        fit_error=fit_error,
+        fit_error=np.zeros(n) if errors is None else Norms(errors).of_columns(weights),
         constraint_error=_constraint_error(problem, point.jacobian),
+        noise=float(norm(noise) / noise.size**0.5),
     )
 
 
 def _constraint_error(problem: UserProblem, jacobian: Matrix) -> Matrix:
     """A difference that came out as zero is a variable that the row does not hold."""
     pairs = zip(problem.constraints, problem.slices, strict=True)
-    parts = [(each.function.differences, rows) for each, rows in pairs]
+    parts = [(each.function.derivatives.errors(), rows) for each, rows in pairs]
     if isinstance(jacobian, np.ndarray):
         error = np.zeros(jacobian.shape)
-        for differences, rows in parts:
-            if differences:
-                error[rows] = to_dense(differences.errors())
+        for part, rows in parts:
+            if part is not None:
+                error[rows] = to_dense(part)
         return error * (jacobian != 0)
     n = jacobian.shape[1]
-    blocks = [sp.csr_array(d.errors() if d else (rows.stop - rows.start, n)) for d, rows in parts]
+    blocks = [sp.csr_array((rows.stop - rows.start, n) if e is None else e) for e, rows in parts]
     whole = sp.csr_array(sp.vstack(blocks) if blocks else (0, n))
     if isinstance(jacobian, LinearOperator):
         return whole

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._derivatives.differences import SCHEMES, Differences
-from .._derivatives.given import Given, Linear
+from .._derivatives.given import Estimated, EstimatedJacobian, Given, Linear
 from .._derivatives.protocol import Accuracy, Budget, Provider
 from .._derivatives.sparsity import DETECT_FROM
 from .._linalg.matrices import EPS, Array, Matrix
@@ -49,7 +49,7 @@ class Function:
         if not (callable(jac) or jac is None or (isinstance(jac, str) and jac in SCHEMES)):
             raise ValueError(f"The `jac` of {name} must be a callable, None or one of {SCHEMES}.")
         self.name, self._variables, self._differencing = name, variables, differencing
-        self._traced = None
+        self._traced, self._estimated = None, jac if isinstance(jac, EstimatedJacobian) else None
         if differencing.derivatives == "jax":
             from .._derivatives.jax_tracing import Traced, in_double
 
@@ -59,7 +59,7 @@ class Function:
                 place = "the constraint, constraints[0]" if name == "the constraint" else name
                 self._traced = Traced(partial(_with_arguments, fun, args), start, place)
                 fun, args = self._traced.values, ()
-            else:
+            elif self._estimated is None:
                 fun, jac = (
                     partial(in_double, fun),
                     partial(in_double, jac) if callable(jac) else jac,
@@ -94,6 +94,8 @@ class Function:
     @cached_property
     def derivatives(self) -> Provider:
         """Not to be asked for before the first values, which show the size and the precision."""
+        if self._estimated is not None:
+            return Estimated(self._given_jacobian, self._variables.free_columns, self._estimated)
         if self._jac is not None:
             return Given(self._given_jacobian, self._variables.free_columns)
         if self._traced is not None:
@@ -101,17 +103,6 @@ class Function:
 
             return JaxDerivatives(self._traced, self._variables, self._sparsity())
         return self._differences()
-
-    @property
-    def differences(self) -> Any:
-        return (
-            self.derivatives
-            if self.differenced and self._variables.start.size and self._values.size
-            else None
-        )
-
-    def given_jacobian(self, x: Array) -> Matrix:
-        return self.whole_jacobian(x)
 
     def keep_probes(self, inside: Callable[[Array], bool]) -> None:
         """Difference from points that are `inside`. To be called before the first Jacobian."""
@@ -186,7 +177,7 @@ def _with_arguments(fun: Callable[..., Any], args: tuple[Any, ...], x: Any) -> A
 class LinearFunction:
     """A x, with the interface of a `Function`."""
 
-    differenced, coarse, plain, differences = False, False, True, None
+    differenced, coarse, plain = False, False, True
 
     def __init__(self, name: str, matrix: Any, variables: Variables) -> None:
         self.name, self._variables = name, variables
@@ -194,7 +185,7 @@ class LinearFunction:
         self._matrix = sp.csr_array(matrix) if sp.issparse(matrix) else matrix
         self.derivatives: Provider = Linear(self._matrix, variables.free_columns(self._matrix))
         self.jacobian = self.derivatives.jacobian
-        self.whole_jacobian = self.given_jacobian = self.derivatives.whole_jacobian
+        self.whole_jacobian = self.derivatives.whole_jacobian
 
     def values(self, x: Array) -> Array:
         return self._matrix @ self._variables.expand(x)
