@@ -51,7 +51,7 @@ def fit(result: Any, axes: Any = None, *, level: float | None = 0.95, panels: An
         The confidence of the band. None draws no band.
     panels : int, str or a sequence of them, optional
         The data sets or measured quantities to draw, by number or by title. By default, up to nine
-        are all drawn. Of more, the scatter of each is shown, above three of them and the worst three.
+        are all drawn. Of more, each one's scatter is shown, above three and the worst three.
 
     Returns
     -------
@@ -104,7 +104,7 @@ def profile(result: Any, indices: Any = None, axes: Any = None) -> Any:
     result : OptimizeResult
         From `fit`, one of its relatives, or `least_squares`.
     indices : str, int or a sequence of them, optional
-        The parameters, by name or by place. By default all that are not fixed, if there are up to 12.
+        The parameters, by name or by place. By default all that are not fixed, up to 12.
     axes : array_like of matplotlib Axes, optional
         Where to draw: one for each parameter. By default, a new figure.
 

@@ -5,20 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from .._model.blocks import Misfit
 from .._model.data import Data
 from .._model.description import describe
-from .._model.misfit import translated
 from .._model.noise import parse_noise
 from .._model.parameters import UNBOUNDED, parse_parameters
 from .._model.settings import model_settings
-from .._results.model_result import ModelResult, Observed, model_result
+from .._results.model_result import ModelResult, Observed
 from .._results.outcome import solved
 from .._results.priors import with_weighted_priors
-from .errors_in_x.distances import Curve
-from .errors_in_x.orthogonal import fit_distances
+from .errors_in_x.orthogonal import fit_with_errors_in_x
 
 
 def fit(
@@ -125,12 +121,7 @@ def fit(
     noise = parse_noise(loss, f_scale, absolute_sigma, [data])
     transposed, derivatives = kwargs.get("col_deriv", False), kwargs.get("derivatives")
     block = Misfit(model, "`model`", data, parameters, jac, transposed, derivatives)
-    observed = Observed.of(block.model, data, noise)
-    if data.x_sigma is None:
-        description = describe(parameters, [block], noise, constraints, settings)
-        return solved(with_weighted_priors(description), ModelResult, observed=observed)
-    jac, kwargs = translated(jac, kwargs)
-    kwargs.update(method=method or "trf", constraints=constraints, loss=loss, f_scale=f_scale)
-    variance = np.ones(data.y.size) if data.y_sigma is None else data.y_sigma**2
-    curve = Curve(block.model, "`model`", data.x, data.x_sigma, data.y, variance, block.model_jac)
-    return model_result(fit_distances(curve, parameters, **kwargs), observed, absolute_sigma)
+    if data.x_sigma is not None:
+        return fit_with_errors_in_x(block, parameters, noise, constraints, settings)
+    description = with_weighted_priors(describe(parameters, [block], noise, constraints, settings))
+    return solved(description, ModelResult, observed=Observed.of(block.model, data, noise))

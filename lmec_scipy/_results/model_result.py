@@ -193,8 +193,3 @@ def _new_sigma(observed: Observed, given: Any, value: Array) -> Array | float:
     if sigma.shape not in shapes or not (sigma >= 0).all():
         raise ValueError("`sigma` must be one standard deviation, or one for each x.")
     return sigma[..., None] if observed.is_complex else sigma
-
-
-def model_result(result: FitResult, observed: Observed, absolute_sigma: bool) -> ModelResult:
-    parts = result, result._linearisation, result._names, bool(absolute_sigma), result._likelihood
-    return ModelResult(*parts, refit=result._refit, observed=observed)

@@ -165,6 +165,7 @@ def test_a_curve_that_does_not_exist_is_no_success():
     [
         ({"x_sigma": -1}, "`x_sigma` must be finite"),
         ({"x_sigma": [1, 2]}, "`x_sigma` has shape"),
+        ({"x_sigma": 0, "sigma": 0}, "both zero"),
         ({"sigma": np.eye(15)}, "not a matrix"),
         ({"x": X[:5]}, "`x` must have shape"),
         ({"model": lambda x, a: a * (x - x.mean())}, "depends on the other points"),
@@ -190,3 +191,92 @@ def test_bad_input_with_errors_in_x(arguments, words):
 def test_bad_input_to_an_implicit_fit(arguments, words):
     with pytest.raises(ValueError, match=words):
         fit_implicit(**{"relation": circle, "points": RING, **arguments})
+
+
+def nearest_on_a_grid(x, y, start, edge):
+    """The fit of a √(x - edge) + b, with each foot found among many along the curve."""
+    roots = np.linspace(0, 2.2, 4001)
+
+    def distances(p):
+        squares = (roots**2 + edge(p) - x[:, None]) ** 2 + (p[0] * roots + p[1] - y[:, None]) ** 2
+        return np.sqrt(squares.min(axis=1)) / 0.04
+
+    return scipy.optimize.least_squares(distances, start, diff_step=1e-3)
+
+
+@pytest.mark.parametrize("first", [0.0, 0.03, -0.03])
+def test_a_foot_on_the_vertical_end_of_a_curve(first):
+    """The first point lies below the end, and its x on, inside or outside the domain."""
+    x = np.r_[first, 0.4, 1.1, 1.9, 3.1, 4.0]
+    y = np.array([0.85, 2.93, 4.10, 5.18, 6.25, 7.04])
+    peer = nearest_on_a_grid(x, y, [3, 1], lambda p: 0.0)
+    result = fit(lambda x, a, b: a * np.sqrt(x) + b, x, y, [2.7, 1.2], 0.04, x_sigma=0.04)
+    assert result.success and abs(result.adjusted[0]) < 1e-12
+    assert_allclose([*result.x, result.cost], [*peer.x, peer.cost], rtol=2e-3)
+
+
+def test_a_foot_on_a_corner_that_moves():
+    """By symmetry the corner is at 0. It is the foot of the middle point alone."""
+    x, y = np.array([-2.0, -1, 0, 1, 2]), np.array([2.0, 1, -0.3, 1, 2])
+    result = fit(lambda x, at, low: abs(x - at) + low, x, y, [0.2, 0.1], 1, x_sigma=1)
+    # The squared distances add up to 4 low² / 2 + (low + 0.3)².
+    assert result.success
+    assert_allclose(result.x, [0, -0.1], atol=1e-4)
+
+
+def test_an_exact_y_gives_the_regression_of_x_on_y():
+    result = fit(lambda x, a, b: np.exp(a * x + b), X, np.exp(T), sigma=0, x_sigma=0.05)
+    slope, intercept = np.polyfit(T, X, 1)
+    assert result.success and result.adjusted.shape == X.shape
+    assert_allclose(result.x, [1 / slope, -intercept / slope], atol=1e-6)
+
+
+def test_some_exact_ys_and_some_blank_ones():
+    sigma = np.r_[0, 0, np.inf, np.full(12, 0.3)]
+    y, kept = 2 * T + np.cos(9 * T) / 3, np.isfinite(sigma)
+
+    def distances(p):
+        return ((line(X, *p) - y) / np.hypot(sigma, 0.05 * p[0]))[kept]
+
+    peer = scipy.optimize.least_squares(distances, [2, 0], **TIGHT)
+    result = fit(line, X, y, sigma=sigma, x_sigma=0.05)
+    assert_allclose(result.x, peer.x, atol=1e-6)
+    assert_allclose(result.standard_errors(), errors_of(peer, 2), rtol=1e-3)
+
+
+def test_a_rounded_model_takes_few_calls():
+    calls = []
+
+    def rounded(x, *p):
+        calls.append(0)
+        return np.array([float(f"{value:.5g}") for value in peak(x, *p)])
+
+    peer = spelt_out(peak, X, Y, [3, 0, 1], 0.05, 0.05)
+    result = fit(rounded, X, Y, [2, 0.3, 1.5], 0.05, x_sigma=0.05)
+    assert result.success and len(calls) < 1000
+    assert (abs(result.x - peer.x[:3]) < 0.1 * errors_of(peer, 3)).all()
+    assert_allclose(result.standard_errors(), errors_of(peer, 3), rtol=0.05)
+
+
+def test_names_fixed_values_and_priors():
+    def residuals(q):
+        return np.r_[
+            (peak(X + 0.05 * q[1:], 3 * q[0], 0, q[0]) - Y) / 0.05, q[1:], (q[0] - 1.1) / 0.01
+        ]
+
+    peer = scipy.optimize.least_squares(residuals, np.r_[1, np.zeros(15)], **TIGHT)
+    keywords = {
+        "fixed": {"centre": 0},
+        "priors": {"width": (1.1, 0.01)},
+        "constraints": {"type": "eq", "fun": lambda p: p["height"] - 3 * p["width"]},
+        "absolute_sigma": True,
+    }
+
+    def relation(points, height, centre, width):
+        return peak(points[0], height, centre, width) - points[1]
+
+    for result in (
+        fit(peak, X, Y, {"height": 3}, 0.05, x_sigma=0.05, **keywords),
+        fit_implicit(relation, [X, Y], {"height": 3}, 0.05, **keywords),
+    ):
+        assert_allclose([*result.x, result.cost], [3 * peer.x[0], 0, peer.x[0], peer.cost], 1e-5)

@@ -8,16 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from ..._derivatives.jax_models import JaxModel
 from ..._inference.covariance_dense import MARGIN
-from ..._linalg.matrices import Array
+from ..._linalg.matrices import Array, Norms
+from ..._model.blocks import Misfit, ModelJacobian
 from ..._model.data import check_policy, coordinate_sigma, require_usable
-from ..._model.misfit import translated
-from ..._model.parameters import Parameters, parse_parameters
+from ..._model.description import describe
+from ..._model.noise import Noise, parse_noise
+from ..._model.parameters import UNBOUNDED, Parameters, parse_parameters
+from ..._model.settings import TOLERANCE, Settings, model_settings
+from ..._model.solve import CODES, Solution, solve
 from ..._problem.arrays import GAPS, read
-from ..._results.model_result import ModelResult, Observed, model_result
-from ..._results.outcome import CODES
-from ..._results.result import FitResult
-from ..._scipy.least_squares import TOLERANCE, least_squares
+from ..._results.model_result import ModelResult
+from ..._results.observed import Observed
+from ..._results.outcome import fit_result, linearisation_of
+from ..._results.priors import with_weighted_priors
 from ..._solver.status import Status
 from .distances import Curve, Distances
 
@@ -29,10 +34,14 @@ def fit_implicit(
     sigma: Any = None,
     absolute_sigma: bool = False,
     *,
-    bounds: Any = (-np.inf, np.inf),
+    bounds: Any = UNBOUNDED,
     constraints: Any = (),
     nan_policy: str | None = None,
     names: Any = None,
+    fixed: Any = None,
+    priors: Any = None,
+    loss: Any = "linear",
+    f_scale: float = 1.0,
     **kwargs: Any,
 ) -> ModelResult:
     """Fit a curve or surface ``relation(points, *p) = 0`` to points with errors in each coordinate.
@@ -52,7 +61,7 @@ def fit_implicit(
     sigma : float or array_like, shape (k,), (m,) or (k, m), optional
         The standard deviations: of all, of each coordinate, of each point, or of each entry. Zero
         marks a coordinate as exact.
-    absolute_sigma, bounds, constraints, nan_policy, names, **kwargs
+    absolute_sigma, bounds, constraints, nan_policy, names, fixed, priors, loss, f_scale, **kwargs
         As for `fit`. Constraints see the parameters alone.
 
     Returns
@@ -74,7 +83,7 @@ def fit_implicit(
     >>> result.adjusted[:, 0].round(4)
     array([3., 2.])
     """
-    parameters = parse_parameters(relation, "`relation`", p0, bounds, names)
+    parameters = parse_parameters(relation, "`relation`", p0, bounds, names, fixed, priors)
     check_policy(nan_policy)
     points = read(points, "`points`")[0]
     if points.ndim not in (1, 2) or not points.size:
@@ -90,13 +99,21 @@ def fit_implicit(
             "`sigma` is zero in every coordinate of a point. To make the curve meet a point, use "
             "`constraints`."
         )
-    jac, kwargs = translated(kwargs.pop("jac", None), kwargs)
-    curve = Curve(relation, "`relation`", points, deviations, jac=jac if callable(jac) else None)
+    if isinstance(loss, str) and loss == "poisson":
+        raise ValueError("`loss` cannot be 'poisson' here: counts are the y of `fit`.")
+    jac, method = kwargs.pop("jac", None), kwargs.pop("method", None)
+    settings, relation = model_settings(jac, method, kwargs), parameters.calling(relation)
+    if callable(jac):
+        jac = ModelJacobian(parameters.calling(jac), kwargs.get("col_deriv", False))
+    elif kwargs.get("derivatives") == "jax":
+        relation = traced = JaxModel(relation, "`relation`")
+        jac = ModelJacobian(traced.jac, False)
     if len(deviations) > deviations.shape[1]:
         _check_rows(relation, points, parameters.start)
-    result = fit_distances(curve, parameters, constraints=constraints, **kwargs)
+    curve = Curve(relation, "`relation`", points, deviations, jac=jac if callable(jac) else None)
+    noise = parse_noise(loss, f_scale, absolute_sigma, [])
     observed = Observed(relation, points, None, None if sigma is None else deviations, None)
-    return model_result(result, observed, absolute_sigma)
+    return _fit(curve, parameters, noise, constraints, settings, observed)
 
 
 def _check_rows(relation: Callable[..., Any], points: Array, start: Array) -> None:
@@ -116,31 +133,62 @@ def _check_rows(relation: Callable[..., Any], points: Array, start: Array) -> No
     ) from cause
 
 
-def fit_distances(curve: Curve, parameters: Parameters, **keywords: Any) -> FitResult:
-    start, bounds = parameters.start, parameters.bounds
-    start = np.clip(start, bounds.lb, bounds.ub)
-    distances = Distances(curve, start, bounds)
-    on_bound = ((start == bounds.lb) != (start == bounds.ub)).any()  # The solver may step off it.
+def fit_with_errors_in_x(
+    block: Misfit, parameters: Parameters, noise: Noise, constraints: Any, settings: Settings
+) -> ModelResult:
+    """For `fit`, whose `block` holds the model, and data that have an `x_sigma`."""
+    data = block.data
+    assert data.x_sigma is not None
+    variance = np.ones(data.y.size) if data.y_sigma is None else data.y_sigma**2
+    if not (data.x_sigma.any(axis=0) | (variance > 0)).all():
+        raise ValueError(
+            "`sigma` and `x_sigma` are both zero at a point. To make the curve meet a point, use "
+            "`constraints`."
+        )
+    curve = Curve(block.model, block.label, data.x, data.x_sigma, data.y, variance, block.model_jac)
+    observed = Observed.of(block.model, data, noise)
+    return _fit(curve, parameters, noise, constraints, settings, observed)
+
+
+def _fit(
+    curve: Curve,
+    parameters: Parameters,
+    noise: Noise,
+    constraints: Any,
+    settings: Settings,
+    observed: Observed,
+) -> ModelResult:
+    distances, start = Distances(curve, parameters), parameters.start
+    # The solver may step off a bound on which the curve is undefined.
+    on_bound = ((start == parameters.lower) != (start == parameters.upper)).any()
     if not on_bound and not np.isfinite(distances(start)).all():
         raise ValueError(
             f"At `p0`, {curve.label} or its slope is not finite at some point, or it has no slope "
             "there. Start with a curve that passes near the points."
         )
-    if "tol" not in keywords:
+    if settings.options.gtol == TOLERANCE:
         # The solver takes a given Jacobian for exact, so must not ask more of it than it has.
-        keywords.setdefault("gtol", max(TOLERANCE, MARGIN * distances.relative_error))
-    result = least_squares(
-        distances, start, distances.jacobian, bounds, names=parameters.names, **keywords
-    )
-    feet, at = distances.feet(result.x), result._linearisation
-    result["adjusted"] = feet.points.reshape(curve.points.shape).copy()
-    if result.success and not feet.reached.all():
-        result.update(success=False, status=CODES[Status.STALLED])
-        result["message"] = (
-            f"No point of the curve was found for {np.count_nonzero(~feet.reached)} of the "
-            "points. Start with a curve that passes near them."
+        settings = settings.with_options(gtol=max(TOLERANCE, MARGIN * distances.relative_error))
+    description = describe(parameters, [distances], noise, constraints, settings)
+    try:
+        solution = solve(with_weighted_priors(description))
+    except KeyboardInterrupt as stop:
+        if isinstance(best := getattr(stop, "result", None), Solution):
+            vars(stop).update(result=_result(best, distances, observed))
+        raise
+    return _result(solution, distances, observed)
+
+
+def _result(solution: Solution, distances: Distances, observed: Observed) -> ModelResult:
+    x, at = solution.x, linearisation_of(solution)
+    fields: dict[str, Any] = {"adjusted": distances.adjusted(x)}
+    if solution.success and (missed := np.count_nonzero(~distances.feet(x).reached)):
+        fields.update(success=False, status=CODES[Status.STALLED])
+        fields["message"] = (
+            f"No point of the curve was found for {missed} of the points. Start with a curve that "
+            "passes near them."
         )
     # The test for undetermined parameters needs the Jacobian's true error.
-    columns = np.sqrt(np.asarray((at.fit * at.fit).sum(axis=0))).ravel()
-    result.__dict__["_linearisation"] = replace(at, fit_error=distances.relative_error * columns)
-    return result
+    error = distances.relative_error * Norms(at.fit).of_columns()
+    at = replace(at, fit_error=error, noise=distances.noise(x))
+    return fit_result(solution, ModelResult, fields=fields, linearisation=at, observed=observed)

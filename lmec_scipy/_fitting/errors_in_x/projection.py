@@ -13,6 +13,9 @@ and b is learned from the change of A along the last step. At the solution, with
 the norm of r = L⁻¹(h - A u) is the distance, and the gradient of ½‖r‖² in the parameters is
 (L⁻¹ ∂h/∂p)ᵀ r: the moves need no derivative.
 
+Newton's method cannot settle a point whose foot is at a corner of y = f(x), or at the edge of its
+domain. A compass search, which needs no slopes, finishes those.
+
 Points lie along the last axis: u has shape (k, m), h (c, m) and A (c, k, m).
 """
 
@@ -43,6 +46,10 @@ NOISE = 100
 PERTURBATION = 1e-3
 #: This many points show the typical distance.
 SAMPLED = 100
+#: A slope that turns by this angle, in standard deviations, within one difference is at a corner.
+CORNER = 0.1
+#: Rounds of the compass search. About 50 take its moves from a standard deviation to rounding.
+MOST_POLLS = 200
 
 
 @dataclass(frozen=True)
@@ -53,13 +60,19 @@ class Feet:
     residuals: Array
     factor: Array
     reached: Array
+    #: The feet at a corner or an edge, which move with it: L says nothing of their residuals.
+    cornered: Array
 
 
 class Projection:
-    """`variance` is w, or None for a relation. `precision` is the rounding of the conditions."""
+    """`variance` is w, or None for a relation.
+
+    The conditions work with numbers of this relative `rounding`. `precision` is their noise, as a
+    share of their change across the data, and is no less.
+    """
 
     def __init__(
-        self, points: Array, sigma: Array, variance: Array | None, precision: float
+        self, points: Array, sigma: Array, variance: Array | None, rounding: float, precision: float
     ) -> None:
         self._points, self._sigma, self._explicit = points, sigma, variance is not None
         self._variance = 0.0 if variance is None else variance
@@ -68,10 +81,11 @@ class Projection:
         sizes, spread = np.abs(points), np.ptp(points, axis=1, keepdims=True)
         self._spread = np.where(spread > 0, spread, np.maximum(sizes, sigma))
         lengths = np.minimum(self._spread, np.maximum(sizes, sigma))
-        # The step that balances truncation over that length against the rounding of q.
-        self._intervals = np.cbrt(precision * lengths**2 * np.maximum(lengths, sizes))
+        # The step that balances truncation over that length against the noise, as a move of q.
+        noise = np.maximum(precision * lengths, rounding * sizes)
+        self._intervals = np.cbrt(noise * lengths**2)
         self._units = np.where(sigma > 0, sigma, np.inf)
-        self._rounding = ROUNDINGS * precision * _norm(sizes / self._units)
+        self._rounding = ROUNDINGS * _norm(noise / self._units)
 
     def __call__(self, conditions: Callable[[Array], Array]) -> Feet:
         """Each search starts at the observation, so that the answer depends on no earlier one.
@@ -80,11 +94,13 @@ class Projection:
         """
         u = np.zeros(self._points.shape)
         h = conditions(self._moved(u))
-        slopes = self._slopes(conditions, u, h)
+        if self._explicit and not np.isfinite(h).all():
+            u, h = self._into_domain(conditions, h)
+        slopes, turns = self._slopes(conditions, u, h)
         if not self._explicit and (flat := ~slopes.any(axis=(0, 1))).any():
             u = flat * PERTURBATION * self._spread / self._units
             h = conditions(self._moved(u))
-            slopes = self._slopes(conditions, u, h)
+            slopes, turns = self._slopes(conditions, u, h)
         count = self._rounding.size
         curvature, last, radius = np.ones(count), np.full(count, np.inf), np.full(count, np.inf)
         done, stuck = np.zeros(count, bool), np.zeros(count, bool)
@@ -116,21 +132,61 @@ class Projection:
             radius[:], radius[cut] = np.inf, share[cut] * length[cut] / SHRINK
             step *= share
             u += step
-            before, slopes = slopes, self._slopes(conditions, u, h)
+            before, (slopes, turns) = slopes, self._slopes(conditions, u, h)
             if self._explicit:  # Whichever is nearer zero: far from the curve either may be wild.
                 exact = h / self._variance
                 np.copyto(multipliers, exact, where=np.abs(exact) < np.abs(multipliers))
             learned = 1 + _dot(multipliers, _times(slopes - before, step)) / _squared(step)
             sound = np.isfinite(learned) & ~done
             np.maximum(learned, LEAST_CURVATURE, out=curvature, where=sound)
-        return self._feet(u, h, slopes, done)
+        return self._feet(conditions, u, h, slopes, turns, done)
+
+    def cornered(self, conditions: Callable[[Array], Array], feet: Feet) -> Array:
+        """The residuals of the cornered points, for a curve near the one that gave these `feet`."""
+        u = (feet.points - self._points) / self._units
+        return self._compass(conditions, u, feet.cornered)[1][0, feet.cornered]
+
+    def _into_domain(self, conditions: Callable[[Array], Array], h: Array) -> tuple[Array, Array]:
+        """An x that its error took outside the domain starts on the way to the others' middle."""
+        u, inside = np.zeros(self._points.shape), np.isfinite(h[0])
+        way = self._points[:, inside].mean(axis=1, keepdims=True) if inside.any() else self._points
+        for share in SHRINK ** np.arange(4.0, -1, -1):
+            if not np.isfinite(h).all():
+                u = np.where(np.isfinite(h), u, share * (way - self._points) / self._units)
+                h = conditions(self._moved(u))
+        return u, h
+
+    def _compass(
+        self, conditions: Callable[[Array], Array], u: Array, which: Array
+    ) -> tuple[Array, Array]:
+        """Move those points along each axis while that helps, by ever less. Gives u and r."""
+        h = conditions(self._moved(u))
+        least = np.nan_to_num(_squared(u) + h[0] ** 2 / self._variance, nan=np.inf)
+        reach, axes = 1.0 * which, np.eye(len(u))[self._sigma.any(axis=1), :, None]
+        for _ in range(MOST_POLLS):
+            if not (reach > np.maximum(self._rounding / ROUNDINGS, EPS)).any():
+                break
+            before = least
+            for axis in *axes, *-axes:
+                trial = u + reach * axis
+                values = conditions(self._moved(trial))
+                merit = _squared(trial) + values[0] ** 2 / self._variance
+                u, h = np.where(merit < least, trial, u), np.where(merit < least, values, h)
+                least = np.fmin(merit, least)
+            reach = np.where(least < before, reach, SHRINK * reach)
+        return u, np.copysign(np.sqrt(least), h)
 
     def _moved(self, u: Array) -> Array:
         return self._points + self._sigma * u
 
-    def _slopes(self, conditions: Callable[[Array], Array], u: Array, h: Array) -> Array:
-        """Central differences. No point sees another, so two calls serve a coordinate of all."""
-        centre, slopes = self._moved(u), np.zeros((len(h), *u.shape))
+    def _slopes(
+        self, conditions: Callable[[Array], Array], u: Array, h: Array
+    ) -> tuple[Array, Array]:
+        """A, and how much the first condition's slope turns within the central differences.
+
+        No point sees another, so two calls serve a coordinate of all.
+        """
+        centre, slopes, turns = self._moved(u), np.zeros((len(h), *u.shape)), np.zeros(u.shape[1])
         for j in np.flatnonzero(self._sigma.any(axis=1)):
             ahead, behind = centre.copy(), centre.copy()
             ahead[j] += self._intervals[j]
@@ -142,7 +198,9 @@ class Projection:
                 slope = np.where(np.isfinite(slope), slope, one_sided)
                 slope[:, self._sigma[j] == 0] = 0.0
             slopes[:, j] = slope * self._sigma[j]
-        return slopes
+            turn = np.abs(above[0] + below[0] - 2 * h[0]) * 2 * self._sigma[j] / width
+            turns += np.where(self._sigma[j] > 0, turn, 0.0)
+        return slopes, turns
 
     def _newton(
         self, u: Array, h: Array, slopes: Array, curvature: Array
@@ -194,18 +252,31 @@ class Projection:
             trial = conditions(self._moved(u + share * step))
         return share, trial
 
-    def _feet(self, u: Array, h: Array, slopes: Array, done: Array) -> Feet:
+    def _feet(
+        self,
+        conditions: Callable[[Array], Array],
+        u: Array,
+        h: Array,
+        slopes: Array,
+        turns: Array,
+        done: Array,
+    ) -> Feet:
         factor = _cholesky(slopes, self._variance)
-        residuals, reached = forward(factor, h - _times(slopes, u)), done
-        if not done.all():
+        residuals = forward(factor, h - _times(slopes, u))
+        reached, cornered = done | self._explicit, np.zeros(done.size, bool)
+        if self._explicit:
+            cornered = ~(done & (turns <= CORNER * factor[0, 0]))
+            if cornered.any() and np.isfinite(h).all():
+                u, found = self._compass(conditions, u, cornered)
+                residuals = np.where(cornered, found, residuals)
+        elif not done.all():
             # At a kink, or short of the curve, the linear model would understate the distance.
-            gap = h / np.sqrt(self._variance) if self._explicit else forward(factor, h)
+            gap = forward(factor, h)
             distance = np.sqrt(_squared(u) + _squared(gap))
             stretch = distance / np.maximum(_norm(residuals), EPS * distance)
             residuals = np.where(done | (distance == 0), residuals, residuals * stretch)
-            near = _norm(gap) <= self._tolerance**0.5 * distance + self._rounding
-            reached = done | near | self._explicit
-        return Feet(self._moved(u), residuals, factor, reached)
+            reached = done | (_norm(gap) <= self._tolerance**0.5 * distance + self._rounding)
+        return Feet(self._moved(u), residuals, factor, reached, cornered)
 
 
 def forward(factor: Array, values: Array) -> Array:

@@ -95,8 +95,8 @@ def _trace(series: Series, logarithmic: bool, level: float | None) -> _Trace:
         band = along(lower), along(upper)
     times = series.time_type if places.are_x else None
     x = drawn(places.values, times)
-    has_bars = series.x_sigma is not None and places.are_x and x.dtype.kind != "M"
-    x_sigma = np.ravel(series.x_sigma) if has_bars else None
+    in_numbers = places.are_x and x.dtype.kind != "M"
+    x_sigma = series.x_sigma.ravel() if in_numbers and series.x_sigma is not None else None
     y_sigma = None if series.y_sigma is None else np.broadcast_to(series.y_sigma, y.shape).ravel()
     data = x, x_sigma, y.ravel(), y_sigma, residuals_of(series).ravel()
     return _Trace(places, *data, drawn(grid[order], times), along(series.curve(at)), band)

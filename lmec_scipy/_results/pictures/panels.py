@@ -18,7 +18,7 @@ from .surfaces import draw_image
 #: Up to this many panels are all drawn. Of more, this many typical ones and as many of the worst.
 MOST_PANELS, SAMPLED = 9, 3
 #: The width and height in inches of curves, of complex ones, and of an image, when each is alone.
-SIZES = {"curves": (7, 5), "complex": (11, 5), "image": (12, 3.8)}
+SIZES = {"curves": (7.0, 5.0), "complex": (11.0, 5.0), "image": (12.0, 3.8)}
 
 
 @dataclass(frozen=True)

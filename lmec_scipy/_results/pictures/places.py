@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -49,7 +49,7 @@ def _read(values: Array, label: str) -> Places:
     if values.dtype.kind == "M":
         return Places(values, label)
     if values.dtype.kind == "m":
-        counts = {name: values / np.timedelta64(1, unit) for name, unit in DURATIONS.items()}
+        counts = {name: values / np.ones((), f"m8[{unit}]") for name, unit in DURATIONS.items()}
         name = next((name for name in counts if np.nanmax(np.abs(counts[name])) >= 2), "µs")
         return Places(counts[name], f"{label} ({name})")
     words = values.astype(str).tolist()
@@ -63,7 +63,7 @@ def _plain(entry: Any) -> Any:
     """A period is at its start, an interval at its middle, and a time as its own clock has it."""
     entry = getattr(entry, "start_time", getattr(entry, "mid", entry))
     if isinstance(entry, date):
-        return np.datetime64(entry.replace(tzinfo=None) if hasattr(entry, "tzinfo") else entry)
+        return np.datetime64(entry.replace(tzinfo=None) if isinstance(entry, datetime) else entry)
     return np.timedelta64(entry) if isinstance(entry, timedelta) else entry
 
 
