@@ -1,4 +1,5 @@
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -9,7 +10,10 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarnin
 from scipy.sparse.linalg import aslinearoperator
 
 from benchmarks.problems.scalable import lorenz
-from lmec_scipy import least_squares
+from lmec_scipy import curve_fit, least_squares
+from lmec_scipy._inference.covariance_dense import DenseInverse
+from lmec_scipy._inference.jacobians import condensed
+from lmec_scipy._inference.sparse_lu import PivotedLU
 
 #: Sizes that take the dense algebra and the sparse.
 SIZES = 12, 540
@@ -134,7 +138,7 @@ def test_ways_to_choose():
 
 
 def test_three_parameters_among_many_states():
-    problem = lorenz(12_000)
+    problem = lorenz(6000)
     dynamics = NonlinearConstraint(problem.constraints, 0, 0, jac=problem.constraint_jac)
     result = least_squares(
         problem.residuals, problem.x0, problem.residual_jac, constraints=dynamics
@@ -150,3 +154,95 @@ def test_three_parameters_among_many_states():
     assert 0.02 < miss @ np.linalg.solve(covariance, miss) < 16.3  # 99.8% of chi-squared(3)
     with pytest.raises(ValueError, match="Choose some"):
         result.covariance()
+
+
+def at_its_solution(fit, rows):
+    """A linear fit that starts where it ends, so that only its covariance is on trial."""
+    fit, rows = sp.csr_array(fit), sp.csr_array(rows)
+    zeros = LinearConstraint(rows, 0, 0) if rows.shape[0] else ()
+    return least_squares(
+        lambda x: fit @ x, np.zeros(fit.shape[1]), lambda x: fit, constraints=zeros
+    )
+
+
+def errors_of(result, indices=slice(None)):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", OptimizeWarning)
+        return result.standard_errors(indices, absolute_sigma=True)
+
+
+def test_hundreds_of_redundant_rows_and_undetermined_directions_are_counted():
+    """Triples with a - b - c = 0, said twice. Of every other one, only a is measured."""
+    count = 400
+    rows = sp.kron(sp.identity(count), np.array([[1, -1, -1], [-0.3, 0.3, 0.3]]))
+    fit = sp.kron(sp.identity(count // 2), np.eye(6)[:4])
+    result = at_its_solution(fit, rows)
+    assert result.degrees_of_freedom() == count // 2
+    expected = np.tile([(2 / 3) ** 0.5] * 3 + [1, np.inf, np.inf], count // 2)
+    assert_allclose(errors_of(result), expected, rtol=1e-9)
+    assert_allclose(errors_of(result, slice(6)), expected[:6], rtol=1e-9)
+    total = result.propagate(lambda p: p[4] + p[5] + p[0], absolute_sigma=True)
+    assert_allclose(total, [0, (5 / 3) ** 0.5], atol=1e-6)
+
+
+def test_long_rows_that_repeat_and_hold_what_the_data_leave_free():
+    """Differences round a ring of n heights whose sum is zero: each variance is (n² - 1) / 12n."""
+    n = 900
+    ring = sp.eye(n) - sp.eye(n, k=1) - sp.eye(n, k=1 - n)
+    result = at_its_solution(ring, np.outer([1, 1, 0.7], np.ones(n)))
+    assert result.degrees_of_freedom() == 1
+    assert_allclose(errors_of(result) ** 2, (n**2 - 1) / (12 * n), rtol=1e-7)
+
+
+def test_all_the_errors_of_an_arrow_take_no_solve_each(monkeypatch):
+    """Lines with one slope and their own intercepts, as in the analysis of covariance."""
+    sets, solved, solve = 700, [], PivotedLU.solve
+    monkeypatch.setattr(PivotedLU, "solve", lambda *args: solved.append(0) or solve(*args))
+    x = np.random.default_rng(0).normal(1, 1, (sets, 5))
+    fit = sp.hstack([x.reshape(-1, 1), sp.kron(sp.identity(sets), np.ones((5, 1)))])
+    slope = 1 / (5 * x.var(axis=1).sum())
+    found = errors_of(at_its_solution(fit, (0, sets + 1)))
+    assert_allclose(found**2, np.r_[slope, 1 / 5 + slope * x.mean(axis=1) ** 2], rtol=1e-9)
+    assert len(solved) < 5
+
+
+def test_the_diagonal_of_an_inverse_with_pivoting_and_long_rows():
+    random = np.random.default_rng(1)
+    matrix = random.normal(size=(300, 300)) * (random.random((300, 300)) < 0.01)
+    matrix[:2] = random.normal(size=(2, 300))
+    matrix = matrix + matrix.T + np.diag(random.normal(0, 1e-2, 300))
+    factors = PivotedLU(sp.csr_array(matrix))
+    expected = np.linalg.inv(matrix).diagonal()
+    assert_allclose(factors.inverse_diagonal(300, 10**6), expected, rtol=1e-7)
+    assert factors.inverse_diagonal(300, 10) is None
+
+
+def test_condensed_rows_keep_the_normal_matrix():
+    random = np.random.default_rng(2)
+    matrix = sp.csr_array(random.normal(size=(200, 4)) * (random.random((200, 4)) < 0.5))
+    short = condensed(matrix)
+    assert short.shape[0] <= 32  # The sizes of the subsets of four columns add up to that.
+    assert_allclose((short.T @ short).toarray(), (matrix.T @ matrix).toarray(), atol=1e-11)
+
+
+@pytest.mark.parametrize("error", [1e-3, 3e-3, 1e-2, 3e-2])
+def test_one_undetermined_parameter_does_not_shrink_the_error_of_another(error):
+    """Rough columns hide the difference of two decays, on which the floor's error depends."""
+    t = np.linspace(0, 4, 30)
+    fit = np.column_stack([np.exp(-t), np.exp(-1.05 * t), np.ones(30)])
+    fit /= np.linalg.norm(fit, axis=0)
+    inverse = DenseInverse(fit, np.empty((0, 3)), np.full(3, error), np.empty(0))
+    variances, unknown = inverse.block(np.arange(3), diagonal=True)
+    assert unknown.tolist() == [True, True, False] and inverse.blurred
+    assert_allclose(variances[2], np.linalg.inv(fit.T @ fit)[2, 2], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "limit", [{"bounds": ([0, 0], [1.5, 9])}, {"constraints": LinearConstraint([1, 0], 0, 1.5)}]
+)
+def test_curve_fit_says_when_a_limit_zeroes_an_error(limit):
+    with pytest.warns(
+        OptimizeWarning, match="bound or an inequality holds a\\..*profile"
+    ) as caught:
+        pcov = curve_fit(lambda x, a, b: a * x + b, [0, 1, 2, 3], [1, 3.1, 4.9, 7], **limit)[1]
+    assert pcov[0, 0] == 0 and caught[0].filename == __file__

@@ -3,6 +3,8 @@
 Run as a script, it prints the coverage over 1,000 trials.
 """
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -151,6 +153,75 @@ def test_propagation_respects_constraints_and_bounds():
     error = (2 / 3) ** 0.5
     found = result.propagate(checked, absolute_sigma=True)
     assert_allclose(found, [[180, 60, np.log(58)], [0, error, error / 58]], atol=1e-6)
+
+
+def test_an_inequality_that_holds_a_value_is_named():
+    below = LinearConstraint([[1, 0, 0], [0, 1, 1]], -np.inf, [0, 3])
+    result = least_squares(lambda p: p - [1, 2, 3], [0, 0, 0], constraints=below)
+    with pytest.warns(OptimizeWarning, match=r"x\[0\] has no width.*profile") as caught:
+        result.intervals(absolute_sigma=True)
+    assert "x[1]" not in str(caught[0].message)
+    with pytest.warns(OptimizeWarning, match="holds the value of `f`.*profile"):
+        assert result.propagate(lambda p: p[1] + p[2], absolute_sigma=True)[1] < 1e-9
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        found = result.propagate(lambda p: [p[0] + p[1], 7.0], absolute_sigma=True)[1]
+    assert_allclose(found, [0.5**0.5, 0])
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda p: 3e13 + p[0],
+        lambda p: round(p[0], 2),
+        lambda p: np.float32(1e4 + p[0]),
+        lambda p: p[0] + 1e-3 * np.sin(1e9 * p[0]),
+    ],
+    ids=["offset", "rounded", "single", "noisy"],
+)
+def test_propagation_through_a_rough_function(f):
+    assert_allclose(fit(line, X, Y).propagate(f)[1], COVARIANCE[0, 0] ** 0.5, rtol=0.05)
+
+
+def test_an_offset_does_not_hide_an_undetermined_value():
+    result = fit(lambda x, gain, size, b: line(x, gain * size, b), X, Y, [1, 2, 1])
+    with pytest.warns(OptimizeWarning, match="do not determine"):
+        assert result.propagate(lambda p: 1e9 + p[0])[1] == np.inf
+
+
+def test_the_profile_of_a_line_is_a_parabola():
+    values, rises = fit(line, X, Y).profile("slope")
+    assert (np.diff(values) > 0).all() and values[0] < ENDS[0, 0] < ENDS[0, 1] < values[-1]
+    assert_allclose(rises, (values - LINE[0]) ** 2 / COVARIANCE[0, 0], atol=1e-5)
+
+
+def test_a_profile_stops_at_a_bound_and_follows_an_open_side():
+    result = least_squares(lambda p: [1 / p[0] - 1] * 2, 2.0, bounds=(0.6, np.inf))
+    values, rises = result.profile(0, absolute_sigma=True)
+    assert values[0] == 0.6 and 10 < values[-1] < np.inf
+    assert_allclose(rises, 2 * (1 / values - 1) ** 2, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda x, a, b: a * np.cumsum(x) + b,
+        lambda x, a, b: a * np.convolve(x, [0.25, 0.5, 0.25], "same") + b,
+        lambda x, a, b: a * (x - x.mean()) + b,
+    ],
+)
+def test_a_band_refuses_a_model_that_reads_all_of_x(model):
+    result = fit(model, X, Y)
+    with pytest.raises(ValueError, match="depends on the other x"):
+        result.band(np.geomspace(1, 6, 9))
+    assert_allclose(np.mean(result.band(X), axis=0), model(X, *result.x))
+
+
+def test_a_band_refuses_it_with_several_predictors_too():
+    x = np.array([X, X**2])
+    result = fit(lambda x, a, b: a * x[0] + b * x[1] / x[1].sum(), x, Y)
+    with pytest.raises(ValueError, match="depends on the other x"):
+        result.band(x[:, :3])
 
 
 def coverage(trials):

@@ -104,3 +104,65 @@ def test_a_picture_needs_the_model_and_the_data():
         plot.fit(least_squares(lambda x: x - 1, 0.0))
     with pytest.raises(ValueError, match="pickled"):
         plot.fit(pickle.loads(pickle.dumps(fit(line, X, Y))))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda x, a, b: a * np.cumsum(x) + b,
+        lambda x, a, b: a * np.array([{0: 4, 1: 3, 2: 9, 3: 1, 5: 2}[each] for each in x]) + b,
+    ],
+)
+def test_a_model_that_is_not_pointwise_is_drawn_at_the_data(pyplot, model):
+    x, y = curve_of(plot.fit(fit(model, X, model(X, 2, 1))).axes[0])
+    assert_allclose([x, y], [np.sort(X), model(X, 2, 1)[np.argsort(X)]], atol=1e-6)
+
+
+def test_periods_durations_intervals_and_labels_get_their_places(pyplot):
+    pd = pytest.importorskip("pandas")
+    quarters = pd.period_range("2021Q1", periods=5, freq="Q")
+    for x, places in (
+        (pd.Series(quarters), np.arange("2021-01", "2022-02", 3, dtype="M8[M]").astype("M8[D]")),
+        (pd.to_timedelta(X, unit="h"), X),
+        (pd.interval_range(0, 5), np.arange(5) + 0.5),
+        (pd.Series(list("babca")), [0, 1, 0, 2, 1]),
+    ):
+        top, bottom = plot.fit(fit(lambda x, a: a * X, x, Y)).axes
+        assert_array_equal(np.array(list(top.containers[0].lines[0].get_xdata())), places)
+    assert [text.get_text() for text in bottom.get_xticklabels()] == ["b", "a", "c"]
+
+
+def test_an_image_is_drawn_beside_its_fit_and_residuals(pyplot):
+    rows, columns = grid = np.indices((4, 6))
+    wiggle = 0.1 * (-1.0) ** (rows + columns)  # It is orthogonal to the plane.
+    result = fit(lambda q, a, b: a * q[0] + b * q[1], grid, 2 * rows - columns + wiggle)
+    shown = [panel.images[0].get_array() for panel in plot.fit(result).axes]
+    assert_allclose(shown, [2 * rows - columns + wiggle, 2 * rows - columns, wiggle], atol=1e-6)
+
+
+def test_complex_data_have_both_parts_and_their_plane(pyplot):
+    result = fit(lambda x, radius: radius * np.exp(1j * x), X, 2 * np.exp(1j * X))
+    top, _, plane = plot.fit(result).axes
+    parts = [bars.lines[0].get_ydata().astype(float) for bars in top.containers]
+    assert_allclose(parts, [2 * np.cos(X), 2 * np.sin(X)])
+    assert_allclose(np.hypot(*curve_of(plane)), 2)
+
+
+def test_a_few_columns_of_y_are_so_many_curves(pyplot):
+    y = np.column_stack([2 * X, -X])
+    top, _ = plot.fit(fit(lambda x, a, b: np.outer(x, [a, b]), X, y)).axes
+    assert_allclose([bars.lines[0].get_ydata().astype(float) for bars in top.containers], y.T)
+
+
+def test_a_profile_is_drawn_with_its_parabola_and_levels(pyplot):
+    figure = plot.profile(fit(line, X, Y, sigma=0.5, absolute_sigma=True))
+    assert [panel.get_xlabel() for panel in figure.axes] == ["slope", "intercept"]
+    traced, parabola, _, level = figure.axes[0].lines
+    for x, y in traced.get_data(), parabola.get_data():
+        assert_allclose(y, (x - np.polyfit(X, Y, 1)[0]) ** 2 * 5 * X.var() / 0.25, atol=1e-4)
+    assert_allclose(level.get_ydata(), 3.8415, rtol=1e-4)
+
+
+def test_a_label_may_start_with_an_underscore(pyplot):
+    figure = plot.convergence(fit(line, X, Y), label="_cold")
+    assert figure.axes[0].get_legend().texts[0].get_text().strip() == "_cold"
