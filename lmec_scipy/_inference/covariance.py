@@ -94,6 +94,8 @@ class Covariance:
         fit, constraints = _explicit(at.fit), _explicit(at.constraints)
         columns = Norms(fit).of_columns()
         self._terms = norm(columns * at.bounds.values)
+        residuals = at.residuals or fit.shape[0]
+        self._noisy = at.noise * residuals**0.5 > ROUNDING * self._terms
         sizes = _sizes(at, columns, self._terms, constraints)
         self._all_sizes = np.zeros(at.size)
         self._all_sizes[at.free] = sizes
@@ -120,11 +122,12 @@ class Covariance:
         small = moving.size <= DENSE_PARAMETERS and entries <= DENSE_ENTRIES
         self._inverse: DenseInverse | SparseInverse
         if small or isinstance(fit, np.ndarray):
-            self._inverse = DenseInverse(to_dense(fit), to_dense(rows), fit_error, row_error)
+            self._inverse = DenseInverse(
+                to_dense(fit), to_dense(rows), fit_error, row_error, self._noisy
+            )
         else:
             self._inverse = SparseInverse(fit, sp.csr_array(rows), fit_error, row_error)
-        self._residuals = at.residuals or fit.shape[0]
-        self.degrees_of_freedom = self._residuals - self._inverse.rank
+        self.degrees_of_freedom = residuals - self._inverse.rank
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
@@ -207,16 +210,15 @@ class Covariance:
 
     def doubt(self, absolute_sigma: bool = False) -> str:
         """What to tell the user if the model is too noisy to vouch for the answer; else nothing."""
-        noise, count = self._at.noise, self._residuals
-        if noise * count**0.5 <= ROUNDING * self._terms:
+        if not self._noisy:
             return ""
         # Noise e in the residuals F moves χ² by 2 Fᵀe.
-        moves = 2 * noise * (2 * self._at.cost) ** 0.5
+        moves = 2 * self._at.noise * (2 * self._at.cost) ** 0.5
         if moves <= DOUBTFUL_NOISE * self.variance(absolute_sigma) and not self._inverse.blurred:
             return ""
         return (
             f"The model is too noisy to vouch for these values and errors: it scatters by "
-            f"{noise:.1g} in each weighted residual. Tighten the tolerances of any integrator or "
+            f"{self._at.noise:.1g} in each weighted residual. Tighten the tolerances of any integrator or "
             "solver inside it, or give it more digits or samples, or give its Jacobian."
         )
 

@@ -14,6 +14,9 @@ from .._linalg.matrices import EPS, GROUP_SIZE, Array, largest
 
 #: What is within this many expected errors of zero counts as zero.
 MARGIN = 10.0
+#: The same for a singular value, where the errors rest on noise that was measured. Noise adds about
+#: 1 to its square, so the standard errors are then right to 6 %.
+MEASURED_MARGIN = 3.0
 #: A part of a direction below this share of its length is taken to be none.
 NEGLIGIBLE = 1e-4
 
@@ -21,7 +24,9 @@ NEGLIGIBLE = 1e-4
 class DenseInverse:
     """`fit_error` is the error of each column of J, and `row_error` that of each unit row of A."""
 
-    def __init__(self, fit: Array, rows: Array, fit_error: Array, row_error: Array) -> None:
+    def __init__(
+        self, fit: Array, rows: Array, fit_error: Array, row_error: Array, measured: bool = False
+    ) -> None:
         basis = None
         if rows.size:
             basis, basis_error = _null_space(rows / row_error[:, None])
@@ -31,7 +36,7 @@ class DenseInverse:
         values, directions = _singular(fit / error)
         directions /= error[:, None]
         directions = directions if basis is None else basis @ directions
-        self.rank = rank = int((values > MARGIN).sum())
+        self.rank = rank = int((values > (MEASURED_MARGIN if measured else MARGIN)).sum())
         #: Times its transpose, the inverse; and the directions that nothing determines.
         self.root, self.null = directions[:, :rank] / values[:rank], directions[:, rank:]
         self._unknown = np.zeros(len(directions), bool)

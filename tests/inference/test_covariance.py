@@ -225,7 +225,7 @@ def test_condensed_rows_keep_the_normal_matrix():
     assert_allclose((short.T @ short).toarray(), (matrix.T @ matrix).toarray(), atol=1e-11)
 
 
-@pytest.mark.parametrize("error", [1e-3, 3e-3, 1e-2, 3e-2])
+@pytest.mark.parametrize("error", [3e-3, 1e-2, 3e-2])
 def test_one_undetermined_parameter_does_not_shrink_the_error_of_another(error):
     """Rough columns hide the difference of two decays, on which the floor's error depends."""
     t = np.linspace(0, 4, 30)

@@ -171,7 +171,8 @@ class Distances:
         size = np.quantile(np.abs(value) + np.abs(values(nudge) - value) / NUDGE, MOST_POINTS)
         stencil = Stencil(lambda ts: map(values, ts), DenseLayout(), zero, value, zero, zero + 1)
         line, least = np.array([MARGIN * rounding**0.5]), np.full(value.size, rounding * size)
-        noise = np.quantile(measure_noise(stencil, line, MARGIN * nudge, least), MOST_POINTS)
+        each = measure_noise(stencil, line, MARGIN * nudge, least, rough=False)
+        noise = np.quantile(each, MOST_POINTS)
         if not noise > NOISE * rounding * size:
             return 0.0, rounding
         return float(noise), float(min(noise / size, ROUGHEST))
