@@ -19,6 +19,8 @@ def colour_columns(pattern: csr_array) -> np.ndarray:
     # Two columns that each fill more than half of the rows always clash: no search is needed.
     alone = np.diff(by_column.indptr) > m / 2
     lengths = np.diff(pattern.indptr)
+    if lengths.max(initial=0) <= 1:
+        return np.zeros(n, dtype=np.intp)
     alone[pattern.indices[np.repeat(lengths > MAX_BITS / max(m, 1), lengths)]] = True
 
     starts, all_rows = by_column.indptr.tolist(), by_column.indices.tolist()

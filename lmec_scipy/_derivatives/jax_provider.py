@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from .._linalg.matrices import Array, Matrix
 from .jax_tracing import REFUSALS, Traced, backward, forward, second
-from .products import Pattern, Products, fits_dense
+from .products import Pattern, Products, Sparse, fits_dense
 from .protocol import Accuracy, Hessian, Provider
 from .sparsity import DETECT_FROM, FIRST_BLOCKS, REACH
 from .stencils import generic_step, within
@@ -58,14 +58,14 @@ class JaxDerivatives(Provider):
 
         generic = products(self._generic, self._rng.uniform(0.5, 1.0, m))
         try:
-            pattern = Pattern.of(generic) if n >= DETECT_FROM else None
+            pattern = self._pattern("Hessian", generic) if n >= DETECT_FROM else None
             if pattern is None and (
                 not fits_dense((n, n)) or not np.isfinite(generic.rows()).all()
             ):
                 return None
         except REFUSALS:
             return None
-        form = Products.rows if pattern is None else pattern.matrix
+        form: Callable[[Products], Matrix] = Products.rows if pattern is None else Sparse(pattern)
         return lambda x, weights: form(products(x, weights))
 
     @cached_property
@@ -76,12 +76,17 @@ class JaxDerivatives(Provider):
         if small or not traced.allows(forward, x, np.ones((1, n))):
             return dense
         if self._sparsity is not None:
-            return Pattern(sp.csr_array(self._sparsity), np.empty(0, int)).matrix
+            return Sparse(Pattern(sp.csr_array(self._sparsity), np.empty(0, int)))
         has_backward = partial(traced.allows, backward, x, np.ones((1, m)))
-        pattern = Pattern.of(jacobian_products(traced, x))
-        if pattern is not None and (not pattern.has_long_rows or has_backward()):
-            return pattern.matrix
+        pattern = self._pattern("Jacobian", jacobian_products(traced, x))
+        if pattern is not None and (not pattern.long_rows.size or has_backward()):
+            return Sparse(pattern)
         return dense if fits_dense(self._shape) or not has_backward() else Products.operator
+
+    def _pattern(self, kind: str, products: Products) -> Pattern | None:
+        """It is kept with the compiled program, since a search may cost more than a solve."""
+        found = self._traced.patterns[kind] = Pattern.of(products, self._traced.patterns.get(kind))
+        return found
 
     @cached_property
     def _generic(self) -> Array:

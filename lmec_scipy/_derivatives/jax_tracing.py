@@ -56,7 +56,10 @@ class Traced:
                     "jax.numpy.where in place of `if`, and `a.at[i].set(v)` for `a[i] = v`. "
                     f"Or give it a `jac` of its own. The cause: {_first_line(error)}"
                 ) from error
-            self._program, self._numbers = _split(trace)
+            program, self._numbers = _split(trace)
+            self._program = _first_equal(program)
+        #: What earlier solves found out about this program. It is to be checked before use.
+        self.patterns: dict[str, Any] = self._program.patterns
         self.shape: tuple[int, ...] = trace.out_avals[0].shape
 
     def values(self, x: Array) -> Array:
@@ -134,27 +137,32 @@ def _flat(fun: Any) -> Any:
     return flat
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=0)
 def _compiled(operation: Any, program: _Program, numbers: list[Any], *arrays: Any) -> Any:
     fun = jaxpr_as_fun(ClosedJaxpr(program.jaxpr, ()))
     return operation(lambda x: fun(*numbers, x)[0], *arrays)
 
 
+@jax.jit
+def _first_equal(program: _Program) -> _Program:
+    """The equal program that JAX's cache holds, which then compares by identity."""
+    return program
+
+
+@jax.tree_util.register_static
 class _Program:
     """Equal to any other that applies the same operations to arguments of the same shapes."""
 
     def __init__(self, jaxpr: Jaxpr) -> None:
         self.jaxpr, self._key = jaxpr, _key(jaxpr)
         self._hash = hash(self._key)
+        self.patterns: dict[str, Any] = {}
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        if not (isinstance(other, _Program) and self._key == other._key):
-            return False
-        self._key = other._key  # Each later comparison is then by identity.
-        return True
+        return self is other or (isinstance(other, _Program) and self._key == other._key)
 
 
 def _split(trace: ClosedJaxpr) -> tuple[_Program, list[Any]]:

@@ -53,16 +53,17 @@ def fits_dense(shape: tuple[int, int]) -> bool:
 
 
 class Pattern:
-    """Where a sparse matrix has entries. Each matrix is checked, and widens it if need be."""
+    """Where a sparse matrix has entries. `entries` leaves the `long_rows` empty."""
 
     def __init__(self, entries: sp.csr_array, long_rows: Array) -> None:
-        """`entries` leaves the `long_rows` empty."""
-        self._layout, self._long = ColouredLayout(entries), long_rows
-        self._rng = np.random.default_rng(0)
+        self._layout, self.long_rows = ColouredLayout(entries), long_rows
+        self._check = np.random.default_rng(0).uniform(0.5, 1.0, entries.shape[1])
 
     @classmethod
-    def of(cls, products: Products) -> Pattern | None:
+    def of(cls, products: Products, guess: Pattern | None) -> Pattern | None:
         """None unless a pattern saves products. These should be taken at a generic point."""
+        if guess and (matrix := guess._short_rows(products)) is not None and matrix.data.all():
+            return guess  # A search would find just that.
         (m, n), rng = products.shape, np.random.default_rng(0)
         # A row that every one of many random groups of columns reaches would need many colours.
         groups, long = rng.permutation(n) % FIRST_BLOCKS, np.ones(m, dtype=bool)
@@ -70,41 +71,36 @@ class Pattern:
         for image in products.each_forward(vector * (groups == g) for g in range(FIRST_BLOCKS)):
             if not (long := long & (image != 0)).any():
                 break
-        if long.sum() > min(m // 2, MOST_PRODUCTS):
+        long_rows = np.flatnonzero(long)
+        if long_rows.size > min(m // 2, MOST_PRODUCTS):
             return None
-        entries = _search(products, np.flatnonzero(long), rng)
-        if entries is None:
+        if (entries := _search(products, long_rows)) is None:
             return None
-        pattern = cls(entries, np.flatnonzero(long))
-        return pattern if pattern.cost < min(m, n, MOST_PRODUCTS) else None
+        pattern = cls(entries, long_rows)
+        cost = pattern._layout.cost(np.ones(n, dtype=bool)) + long_rows.size
+        return pattern if cost < min(m, n, MOST_PRODUCTS) else None
 
-    @property
-    def cost(self) -> int:
-        return self._layout.cost(np.ones(self._layout.pattern.shape[1], bool)) + self._long.size
+    def matrix(self, products: Products) -> tuple[sp.csr_array, Pattern]:
+        """The matrix, and its pattern: a wider one if a branch of the function has changed."""
+        pattern, (m, n) = self, products.shape
+        if (matrix := self._short_rows(products)) is None:
+            found = _search(products, self.long_rows, give_up=False)
+            pattern = Pattern(self._layout.pattern + found, self.long_rows)
+            matrix = pattern._coloured(products)
+        if self.long_rows.size:
+            rows = [products.backward(np.eye(1, m, row)) for row in self.long_rows]
+            long, short = sp.coo_array(np.concatenate(rows)), matrix.tocoo()
+            # A sum would drop the stored zeros, and so change the pattern.
+            places = np.r_[short.row, self.long_rows[long.row]], np.r_[short.col, long.col]
+            matrix = sp.csr_array((np.r_[short.data, long.data], places), shape=(m, n))
+        return matrix, pattern
 
-    @property
-    def has_long_rows(self) -> bool:
-        """Whether it takes any backward product."""
-        return bool(self._long.size)
-
-    def matrix(self, products: Products) -> Matrix:
+    def _short_rows(self, products: Products) -> sp.csr_array | None:
+        """None if one more product shows an entry outside the pattern."""
         matrix = self._coloured(products)
-        vector = self._rng.uniform(0.5, 1.0, products.shape[1])
-        miss = abs(products.forward(vector[None])[0] - matrix @ vector)
-        miss[self._long] = 0.0
-        if (miss > EPS**0.5 * (abs(matrix) @ vector)).any():  # A branch has changed.
-            found = _search(products, self._long, self._rng)
-            found = sp.csr_array(products.columns()) if found is None else found
-            short = sp.diags(np.isin(np.arange(miss.size), self._long, invert=True), dtype=float)
-            self._layout = ColouredLayout(self._layout.pattern + (short @ found != 0))
-            matrix = self._coloured(products)
-        if not self._long.size:
-            return matrix
-        units = (np.eye(1, miss.size, row) for row in self._long)
-        rows = sp.coo_array(np.concatenate([products.backward(unit) for unit in units]))
-        short = matrix.tocoo()  # A sum would drop the stored zeros, and so change the pattern.
-        places = np.r_[short.row, self._long[rows.row]], np.r_[short.col, rows.col]
-        return sp.csr_array((np.r_[short.data, rows.data], places), shape=products.shape)
+        miss = abs(products.forward(self._check[None])[0] - matrix @ self._check)
+        miss[self.long_rows] = 0.0
+        return None if (miss > EPS**0.5 * (abs(matrix) @ self._check)).any() else matrix
 
     def _coloured(self, products: Products) -> sp.csr_array:
         (m, n), layout = products.shape, self._layout
@@ -112,15 +108,30 @@ class Pattern:
         return layout.matrix(layout.changes(products.each_forward, *ends, np.ones(n, dtype=bool)))
 
 
-def _search(products: Products, long_rows: Array, rng: np.random.Generator) -> sp.csr_array | None:
+class Sparse:
+    """Forms matrix after matrix on a pattern, which widens as need be."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self._pattern = pattern
+
+    def __call__(self, products: Products) -> Matrix:
+        matrix, self._pattern = self._pattern.matrix(products)
+        return matrix
+
+
+def _search(products: Products, long_rows: Array, give_up: bool = True) -> sp.csr_array | None:
     """The pattern of the other rows, as that of the linear function v -> A v."""
-    (m, n), short = products.shape, np.ones(products.shape[0], dtype=bool)
+    (m, n), rng = products.shape, np.random.default_rng(0)
+    short = np.ones(m, dtype=bool)
     short[long_rows] = False
 
     def reached(vectors: Iterable[Array]) -> Iterator[Array]:
         return (short & (image != 0) for image in products.each_forward(vectors))
 
-    return find_pattern(reached, np.zeros(n), np.zeros(m), rng.uniform(0.5, 1.0, n), rng)
+    found = find_pattern(reached, np.zeros(n), np.zeros(m), rng.uniform(0.5, 1.0, n), rng)
+    if found is None and not give_up:
+        return sp.csr_array(short[:, None] & (products.columns() != 0))
+    return found
 
 
 def _with_units(product: Callable[[Array], Array], size: int) -> Array:

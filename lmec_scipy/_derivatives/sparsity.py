@@ -212,7 +212,8 @@ def _split(
 def _positions(labels: np.ndarray, count: int) -> list[np.ndarray]:
     """For each label below `count`, where it occurs."""
     ends = np.bincount(labels, minlength=count).cumsum()
-    return np.split(np.argsort(labels, kind="stable"), ends[:-1])
+    small = labels.astype(np.min_scalar_type(count))  # NumPy sorts short integers by radix.
+    return np.split(np.argsort(small, kind="stable"), ends[:-1])
 
 
 def _moved(x: np.ndarray, to: np.ndarray, groups: Iterable[Any]) -> Iterator[np.ndarray]:
