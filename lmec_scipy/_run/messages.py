@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import groupby
 
 import numpy as np
 
 from .._solver.failure import Conflict
+from .._solver.runaway import Divergence
 from .._solver.state import PUBLISHED
 from .._solver.status import Status
 from .._solver.verdict import Finding
@@ -51,10 +53,20 @@ MESSAGES = {
 }
 
 
-def message_of(outcome: Outcome, conflict: list[tuple[int | str, int]]) -> str:
+def message_of(
+    outcome: Outcome, conflict: list[tuple[int | str, int]], names: Sequence[str] | None = None
+) -> str:
     status, reason = outcome.ending
     if isinstance(reason, Finding):
         return f"Optimization terminated successfully: {FINDINGS[reason]}"
+    if isinstance(reason, Divergence):
+        free = outcome.problem.variables.free
+        indices = np.flatnonzero(reason.variables) if free is None else free[reason.variables]
+        listed = _listed([names[j] if names else f"x[{j}]" for j in indices], ", ")
+        return (
+            f"The parameters {listed} run away while the cost levels off, so there is no minimum "
+            "near x. Start nearer the solution, bound them, or use a simpler model."
+        )
     if not isinstance(reason, Conflict):
         return PUBLISHED_STALL if reason is PUBLISHED else MESSAGES[status]
     if reason.proved:

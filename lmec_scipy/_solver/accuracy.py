@@ -8,9 +8,10 @@ from __future__ import annotations
 
 from .._derivatives.protocol import Accuracy
 from .._linalg.matrices import EPS, Array, largest
-from .evidence import DEFAULT_TOLERANCE, ERRORS, Tolerances
+from .evidence import ERRORS
 from .model import Model, Step
 from .standard_form import Values
+from .tolerances import DEFAULT_TOLERANCE, Tolerances
 
 #: Steps that shrink by less than this factor add digits slowly. A solution is followed for this
 #: many, or for few if each costs a set of differences.
@@ -22,6 +23,8 @@ SHORTEST_SECANT = {
     Accuracy.CENTRAL: 1e-8,
     Accuracy.REFINED: 1e-8,
 }
+#: Over a move this short, differences change by little more than their own error.
+SAME_POINT = 1e-6
 #: The same for a derivative that is given.
 SHORTEST_EXACT_SECANT = 1e-13
 
@@ -43,20 +46,23 @@ class Convergence:
         length, rate = self._measure(model, step)
         self._slow_steps += rate > SLOW
         most = SLOW_DIFFERENCED_STEPS if model.problem.differenced else SLOW_STEPS
-        return length * rate > self.enough and (rate <= SLOW or self._slow_steps <= most)
+        # The last step is free only if the derivatives are, or if they still hold after it.
+        error = length if model.problem.differenced else length * rate
+        worth = error > self.enough and model.beyond_error(step)
+        return worth and (rate <= SLOW or self._slow_steps <= most)
 
     def accuracy_after(self, model: Model, step: Step, trial: Values) -> Accuracy:
         """Central if the trial should be the last point; none at all if its residuals vanish."""
         length, rate = self._measure(model, step)
         cost = model.point.cost
         if trial.residuals is not None and trial.cost < SLOW**3 * cost:
-            vanishing = max(length, trial.cost / cost) < SHORTEST_SECANT[Accuracy.FORWARD]
+            vanishing = max(length, trial.cost / cost) < SAME_POINT
             return Accuracy.KEPT if vanishing else Accuracy.FORWARD
         predicted = abs(step.predicted_lagrangian) * model.scale.objective
         if length < DEFAULT_TOLERANCE and predicted > DEFAULT_TOLERANCE * abs(cost):
             return Accuracy.CENTRAL  # A step that matters is shorter than the forward difference.
         last = predicted * rate**2 <= self._ftol * abs(cost) and _nearly_feasible(model)
-        last = last and (length * rate**2 <= self.enough or rate > SLOW)
+        last = last and (length * rate <= self.enough or rate > SLOW)
         return Accuracy.CENTRAL if last else Accuracy.FORWARD
 
     def _measure(self, model: Model, step: Step) -> tuple[float, float]:

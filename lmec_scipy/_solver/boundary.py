@@ -24,25 +24,27 @@ class Boundary:
         self._bounds = np.array([problem.lower, problem.upper])
         self._finite = np.isfinite(self._bounds)
         self._undefined: Array | None = None
-        self._left = MOST_LEFT
+        #: How far the last step moved each variable, and by what share it missed its prediction.
+        self._move: Array | float = 0.0
+        self._miss = 1.0
         #: Whether the run has converged but for the gaps, so that steps go all the way.
         self._landing = not self._finite.any()
 
     def box(self, x: Array, typical: Array) -> Array:
         """The lower and upper limits of the next point."""
-        if self._undefined is None and (self._landing or not self._left):
+        if self._undefined is None and (self._landing or self._miss < NEAR):
             return self._bounds
         gap = np.where(self._finite, x - self._bounds, 0.0)
-        left = gap * (0.0 if self._landing else self._left)
+        # The model's miss grows with the move, and the error that it leaves with the square.
+        share = np.fmin(self._miss * gap * gap / (self._move * typical), MOST_LEFT)
+        left = gap * (0.0 if self._landing or self._miss < NEAR else share)
         left *= np.abs(left) > NEAR * typical
         if self._undefined is not None:
-            left = np.where(self._undefined, max(self._left, NEAR**0.5) * gap, left)
+            left = np.where(self._undefined, np.maximum(share, NEAR**0.5) * gap, left)
         return self._bounds + left
 
-    def moved(self, step: Step, gain_ratio: float) -> None:
-        """The error that a step leaves is in proportion to its length, and to its model's miss."""
-        miss = abs(1 - gain_ratio)
-        self._left = 0.0 if miss < NEAR else min(MOST_LEFT, step.length * min(miss, 1.0))
+    def moved(self, move: Array, gain_ratio: float) -> None:
+        self._move, self._miss = np.abs(move), min(abs(1 - gain_ratio), 1.0)
 
     def start_landing(self) -> bool:
         """Let steps go all the way; False if they do already."""
@@ -50,7 +52,7 @@ class Boundary:
         return began
 
     def restart(self) -> None:
-        self._left, self._landing = MOST_LEFT, not self._finite.any()
+        self._move, self._miss, self._landing = 0.0, 1.0, not self._finite.any()
 
     def avoid(self, x: Array, trial: Array) -> bool:
         """Keep off the bounds on which an undefined trial landed; False if there are none new."""

@@ -2,240 +2,154 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from .._linalg.matrices import EPS, ROUNDINGS, Array, Norms, largest
 from .model import Model, Step
+from .past import Past, Rejections
 from .scaling import is_parabolic
-from .standard_form import Point, Values
+from .standard_form import Point
 from .steps.subproblems import undamped_step
+from .tolerances import (
+    ACCEPTABLE,
+    DEFAULT_TOLERANCE,
+    Goal,
+    Tolerances,
+    feasible,
+    goal_of_scalar,
+    goal_of_squares,
+    have_vanished,
+    objective_size,
+)
 
-#: Every tolerance's default: the root of rounding, as in SciPy.
-DEFAULT_TOLERANCE = 1e-8
-#: The factor on a tolerance where the steps have stalled, as in IPOPT's acceptable level. It is
-#: also the factor by which a learned Hessian's prediction is mistrusted.
-ACCEPTABLE = 100.0
+__all__ = ["DEFAULT_TOLERANCE", "Evidence", "Tolerances", "gather"]
+
 #: A gradient within this many of its expected errors may be zero.
 ERRORS = 3.0
-#: Residuals below this share of their terms, and of 1, have vanished.
-VANISHED = 1e-10
-#: A level miss is a jump only over a step this short, and below this share of the cost. Smooth
-#: models level off too, as when a step passes a peak.
-LONGEST_JUMP, HIGHEST_JUMP = 1e-2, 0.25
+#: Jumps of a fit's cost excuse at most this many standard errors, if they are below its square
+#: times the cost. A fit counts as having at least LEAST_RESIDUALS.
+JUMP_ERRORS, LEAST_RESIDUALS = 0.5, 64
 
 
-@dataclass(frozen=True)
-class Tolerances:
-    gtol: float
-    ctol: float
-    xtol: float
-    ftol: float
+class Slopes(NamedTuple):
+    """For each variable: the Lagrangian's slope less what a bound holds, and its context."""
 
+    slope: Array
+    #: The size of the terms that cancel in it.
+    terms: Array
+    #: Its second derivative, or zero where that is unknown.
+    second: Array
+    #: How far it may move downhill, within its bounds and its own size.
+    room: Array
 
-class Trouble(NamedTuple):
-    """What the steps from a point have shown."""
-
-    rejections: int = 0
-    #: By how much the last one missed its prediction, and its length.
-    miss: float = 0.0
-    length: float = 0.0
-    #: A miss that shorter steps did not lessen: the cost jumps by this much nearby.
-    jump: float = 0.0
-
-    def nearby(self, moved: float) -> Trouble:
-        """What still holds after a move: a jump does, within the step that met it."""
-        return Trouble(length=self.length, jump=self.jump if moved < self.length else 0.0)
-
-    def after(self, miss: float, length: float) -> Trouble:
-        """A smooth function's miss falls with the step's square, and a kink's with the step."""
-        level = (
-            self.rejections
-            and length < LONGEST_JUMP
-            and self.miss * (length / self.length) ** 0.5 < miss < np.inf
-        )
-        return Trouble(self.rejections + 1, miss, length, miss if level else self.jump)
-
-
-class Past(NamedTuple):
-    """All of a run's past that the evidence uses."""
-
-    #: A point nearby, which shows the curvature of a scalar objective.
-    secant: Point | None = None
-    trouble: Trouble = Trouble()
+    def gains(self) -> Array:
+        """The most that a move in each variable alone could gain."""
+        return self.slope * np.fmin(self.room, 0.5 * self.slope / self.second)
 
 
 class Evidence(NamedTuple):
-    """Of a feasible point, whose step predicts little or whose steps have stalled."""
+    """Of a feasible point, whose step predicts little or whose steps fail."""
 
     step: Step
-    #: The fall of the cost that is worth having, and the more that is accepted in doubt.
-    worthwhile: float = 0.0
-    acceptable: float = 0.0
+    goal: Goal = Goal()
+    slopes: Slopes | None = None
+    #: Whether the residuals of a fit have vanished; whether a scalar objective passes `gtol`.
     vanished: bool = False
     stationary: bool = False
-    #: Whether the step and each variable alone can gain too little, and the undamped step too.
+    #: Whether neither the step nor any variable alone can gain more than the goal.
     settled: bool = False
+    #: The step without damping and the decrease that it predicts, where the verdict needs them.
     undamped: Step | None = None
-    no_decrease: bool = False
-    #: Whether the slope is within its error, and whether it is at least acceptably small.
-    level: bool = False
+    undamped_decrease: float = np.inf
+    #: Whether every slope is within its error, and whether it is at least acceptably small.
+    within_error: bool = False
     nearly_stationary: bool = True
-    stalled: bool = False
-    #: Whether the cost jumps by so much that better differences would not help.
-    jumps: bool = False
-    #: A mask of the variables that seem to matter to no function, as on a plateau.
-    hidden: Array | None = None
-    #: How far each variable must move to change the cost by as much as it is.
-    lengths: Array | float = np.inf
+    #: Whether steps no longer lead on, and the fall that jumps of the cost excuse.
+    steps_fail: bool = False
+    jump: float = 0.0
 
 
 def gather(
     model: Model, step: Step, tolerances: Tolerances, past: Past, stalled: bool
 ) -> Evidence | None:
     """None where the point is infeasible, or plainly short of a solution."""
-    point, problem, (secant, trouble) = model.point, model.problem, past
+    point, problem, size = model.point, model.problem, model.typical
     predicted = abs(step.predicted_lagrangian) * model.scale.objective
-    jump = _noise_of_jumps(model, step, trouble)
-    stalled |= jump > 0
-    loosest = max(tolerances.ftol, tolerances.gtol**2, DEFAULT_TOLERANCE)
-    rounding = EPS**0.75 * model.scale.objective
-    # A loose tolerance is absolute, and so is that of a cost which has vanished.
-    absolute = loosest > DEFAULT_TOLERANCE or abs(point.cost) < EPS
-    if not stalled and predicted > loosest * (abs(point.cost) + absolute) + rounding:
-        return None  # That is above any tolerance, which saves working them out.
-    if not feasible(model, point, tolerances.ctol * (ACCEPTABLE if stalled else 1.0)):
+    jump = _excused_by_jumps(model, step, past.rejections)
+    failing = stalled or jump > 0
+    if not (failing or _may_be_small(model, predicted, tolerances)):
         return None
-    multipliers = model.in_user_units(step.multipliers)
-    squares = point.residual_jacobian is not None
+    if not feasible(model, point, tolerances.ctol * (ACCEPTABLE if failing else 1.0), past.level):
+        return None
+    multipliers, squares = (
+        model.in_user_units(step.multipliers),
+        point.residual_jacobian is not None,
+    )
     if squares:
         second = Norms(point.residual_jacobian).of_columns() ** 2
-        share = max(tolerances.ftol, tolerances.gtol**2)
-        vanished = _vanished_cost(model, second, share)
-        if point.cost <= vanished:
+        if have_vanished(model, second, tolerances):
             return Evidence(step, vanished=True)
-        floor = (4 * EPS) ** 2 * second.dot(point.x**2) + 4 * EPS * point.cost
-        floor += vanished * (point.cost <= ACCEPTABLE * vanished)
-        worthwhile = wanted = share * point.cost + floor
+        goal = goal_of_squares(model, second, tolerances)
     else:
-        second = np.abs(problem.second_derivatives(point, multipliers))
-        # Second differences are taken over a known length. A secant may span nothing but noise.
-        measured = (second > 0) & problem.differenced
-        second = np.maximum(second, _secant_curvature(model, secant, multipliers) * ~measured)
-        worthwhile, wanted, floor = _scalar_tolerances(model, step, second, tolerances.ftol)
-    stalled |= trouble.rejections > 0 and predicted <= wanted
+        second = _scalar_curvature(model, past.secant, multipliers)
+        goal = goal_of_scalar(model, second, tolerances, step.length)
+    # Steps that had to be damped so hard have met a kink or noise, which passes for curvature.
+    rough, small = not squares and step.damping.tangential > ACCEPTABLE, predicted <= goal.wanted
+    failing |= small and (rough or past.rejections.number > 0)
     # yᵀC is what it would cost to remove the violation, however small that looks.
-    gap = abs(multipliers.dot(point.violation)) - rounding
-    if (predicted > worthwhile and not stalled) or gap > worthwhile / DEFAULT_TOLERANCE**0.75:
+    gap = abs(multipliers.dot(point.violation)) - EPS**0.75 * model.scale.objective
+    if (predicted > goal.worthwhile and not failing) or gap > goal.worthwhile * ACCEPTABLE**3:
         return None
 
-    slope = np.abs(step.reduced_gradient) * model.scale.objective / model.scale.variables
-    columns = Norms(point.jacobian).of_columns(multipliers) if multipliers.any() else 0.0
-    size, own = model.typical, np.abs(point.gradient)
-    # Multipliers grow without limit where rows turn dependent, and must not excuse any slope.
-    cancelling = own + np.minimum(columns, ACCEPTABLE**2 * largest(own * size) / size)
+    slopes = slope, terms, _, room = _slopes(model, step, multipliers, second)
     # A move by the rounding of x changes the gradient too.
-    error = ROUNDINGS * (cancelling + second * np.abs(point.x))
-    small = slope <= error + tolerances.gtol * (cancelling + _objective_size(model, second) / size)
-    lengths = np.sqrt(2 * (abs(point.cost) + worthwhile / DEFAULT_TOLERANCE) / second)
-    hidden = (cancelling + second * size) * size <= worthwhile
-    stationary = not squares and bool(small.all())
-    # Steps that had to be damped so hard have met a kink or noise, which passes for curvature.
-    rough = not squares and step.damping.tangential > ACCEPTABLE and predicted <= wanted
-    stalled |= rough
-    each = _gains(model, step, slope, second) <= worthwhile
-    if not (squares or problem.hessian_given or stalled) and worthwhile > 2 * floor:
+    error, gains = ROUNDINGS * (terms + second * np.abs(point.x)), slopes.gains()
+    flat = slope <= error + tolerances.gtol * (terms + objective_size(model, second) / size)
+    if not squares and flat.all():
+        return Evidence(step, goal, slopes, stationary=True)
+    done = gains <= goal.worthwhile
+    if not (squares or problem.hessian_given or failing) and goal.worthwhile > 2 * goal.rounding:
         # A learned Hessian may hide a gentle valley across the variables. Further steps show it.
-        each &= _gains(model, step, slope, 0.0 * second) <= ACCEPTABLE * worthwhile
-    settled = not rough and predicted <= wanted and bool((small | each).all())
+        done &= slope * room <= ACCEPTABLE * goal.worthwhile
+    settled = small and not rough and bool((flat | done).all())
     error += ERRORS * problem.gradient_error(point, multipliers)
-    level = bool((slope <= error + min(tolerances.gtol, DEFAULT_TOLERANCE) * cancelling).all())
-    needed = not stationary and (settled or stalled or level)
-    undamped = undamped_step(model, step) if needed else None
-    left = abs(undamped.predicted_lagrangian) * model.scale.objective if undamped else np.inf
-    acceptable = worthwhile
-    if tolerances.ftol <= DEFAULT_TOLERANCE:
-        acceptable = ACCEPTABLE * (worthwhile - floor) + floor
-    nearly = slope <= error + DEFAULT_TOLERANCE**0.5 * cancelling
+    within = bool((slope <= error + min(tolerances.gtol, DEFAULT_TOLERANCE) * terms).all())
+    undamped = undamped_step(model, step, goal.wanted) if settled or failing or within else None
+    nearly, decrease = slope <= error + DEFAULT_TOLERANCE**0.5 * terms, np.inf
     if undamped is not None:  # Otherwise the model is not convex, and curvature limits no gain.
-        nearly |= _gains(model, step, slope, second) <= acceptable
-    return Evidence(
-        step,
-        worthwhile,
-        max(acceptable, jump),
-        False,
-        stationary,
-        settled,
-        undamped,
-        left <= wanted,
-        level,
-        bool(nearly.all()),
-        stalled,
-        jump > ACCEPTABLE * acceptable / 2,
-        hidden,
-        lengths,
-    )
+        nearly |= gains <= goal.acceptable
+        decrease = abs(undamped.predicted_lagrangian) * model.scale.objective
+    figures = settled, undamped, decrease, within, bool(nearly.all()), failing, jump
+    return Evidence(step, goal, slopes, False, False, *figures)
 
 
-def _noise_of_jumps(model: Model, step: Step, trouble: Trouble) -> float:
-    """The fall of a fit's cost that jumps excuse, if its step predicts less; else zero.
-
-    That is at most half a standard error, and only if they exceed all that the derivatives predict.
-    """
-    point, size = model.point, model.scale.objective
-    if not (trouble.rejections and trouble.jump) or point.residuals is None:
-        return 0.0
-    excused = 0.5**2 * point.cost / max(point.residuals.size, HIGHEST_JUMP**-3)
-    excused = min(trouble.jump, excused)
-    if trouble.jump > HIGHEST_JUMP * point.cost or abs(step.predicted_lagrangian) * size > excused:
-        return 0.0
-    whole = undamped_step(model, step) if model.problem.differenced else None
-    return excused if whole and whole.predicted_lagrangian * size < trouble.jump else 0.0
+def _may_be_small(model: Model, predicted: float, tolerances: Tolerances) -> bool:
+    """Whether a decrease is below an upper bound on the goal, which saves working that out."""
+    cost, loosest = abs(model.point.cost), max(tolerances.ftol, tolerances.gtol**2)
+    # A loose tolerance is absolute, and so is that of a cost which has vanished.
+    cost += loosest > DEFAULT_TOLERANCE or cost < EPS
+    return predicted <= max(loosest, DEFAULT_TOLERANCE) * cost + EPS**0.75 * model.scale.objective
 
 
-def feasible(model: Model, values: Values, ctol: float) -> bool:
-    """Each row is met to `ctol`, in the user's units and beside its own size, or to its noise."""
-    if not values.violation.any():
-        return True
-    excess, point = np.abs(values.violation), model.point
-    if largest(excess / model.scale.rows) > ctol**0.25:
-        return False
-    norms = Norms(point.jacobian)
-    noise = (
-        ROUNDINGS * (norms.of_rows(point.x) + np.abs(point.rows)) + model.problem.noise(point)[1]
-    )
-    return bool((excess <= ctol * np.minimum(norms.of_rows(model.typical), 1.0) + noise).all())
+def _slopes(model: Model, step: Step, multipliers: Array, second: Array) -> Slopes:
+    point, problem, size = model.point, model.problem, model.typical
+    slope = np.abs(step.reduced_gradient) * model.scale.objective / model.scale.variables
+    terms = np.abs(point.gradient)
+    if multipliers.any():
+        # Multipliers grow without limit where rows turn dependent, and must not excuse any slope.
+        most = ACCEPTABLE**2 * largest(terms * size) / size
+        terms += np.minimum(Norms(point.jacobian).of_columns(multipliers), most)
+    room = np.where(step.reduced_gradient > 0, point.x - problem.lower, problem.upper - point.x)
+    return Slopes(slope, terms, second, np.minimum(room, size))
 
 
-def _vanished_cost(model: Model, second: Array, share: float) -> float:
-    terms = second.dot(np.minimum(model.typical, 1.0) ** 2) ** 0.5
-    return (min(VANISHED, share / ACCEPTABLE) * min(terms, 1.0)) ** 2
-
-
-def _objective_size(model: Model, second: Array) -> float:
-    """|f|, as far as its derivatives account for it: a constant term must loosen nothing."""
-    size = model.typical
-    return min(abs(model.point.cost), (np.abs(model.point.gradient) + second * size).dot(size))
-
-
-def _scalar_tolerances(
-    model: Model, step: Step, second: Array, ftol: float
-) -> tuple[float, float, float]:
-    """The fall that is worth having, the less that is asked while steps work, and its rounding."""
-    cost, size = abs(model.point.cost), _objective_size(model, second)
-    floor = 4 * EPS * (cost + np.abs(model.point.gradient * model.point.x).sum())
-    # A cost within the rounding of its terms has vanished, and gives no scale of its own.
-    vanished = ACCEPTABLE * EPS * second.dot(np.minimum(model.typical, 1.0) ** 2)
-    if cost <= vanished:
-        floor += min(vanished, ftol**1.5)
-    if ftol <= DEFAULT_TOLERANCE:
-        return ftol * size + floor, ftol / ACCEPTABLE * size + floor, floor
-    # A loose `ftol` is absolute, as in SLSQP. A long step shows that the units are merely small.
-    loose = ftol if step.length <= ftol**0.5 else ftol * min(size, 1.0)
-    loose = max(loose, DEFAULT_TOLERANCE * size) + floor
-    return loose, loose, floor
+def _scalar_curvature(model: Model, secant: Point | None, multipliers: Array) -> Array:
+    second = np.abs(model.problem.second_derivatives(model.point, multipliers))
+    # Second differences are taken over a known length. A secant may span nothing but noise.
+    measured = (second > 0) & model.problem.differenced
+    return np.maximum(second, _secant_curvature(model, secant, multipliers) * ~measured)
 
 
 def _secant_curvature(model: Model, old: Point | None, multipliers: Array) -> Array | float:
@@ -253,8 +167,14 @@ def _secant_curvature(model: Model, old: Point | None, multipliers: Array) -> Ar
     return np.abs(turn) / (length * size)
 
 
-def _gains(model: Model, step: Step, slope: Array, second: Array) -> Array:
-    """The most that a move in one variable could gain, within its bounds and its own size."""
-    x, problem = model.point.x, model.problem
-    room = np.where(step.reduced_gradient > 0, x - problem.lower, problem.upper - x)
-    return slope * np.fmin(np.minimum(room, model.typical), 0.5 * slope / second)
+def _excused_by_jumps(model: Model, step: Step, rejections: Rejections) -> float:
+    """The fall of a fit's cost that jumps excuse, if they exceed all that derivatives predict."""
+    point, size, jump = model.point, model.scale.objective, rejections.jump
+    if not (rejections.number and jump and model.problem.differenced) or point.residuals is None:
+        return 0.0
+    highest = JUMP_ERRORS**2 * point.cost
+    excused = min(jump, highest / max(point.residuals.size, LEAST_RESIDUALS))
+    if jump > highest or abs(step.predicted_lagrangian) * size > excused:
+        return 0.0
+    whole = undamped_step(model, step, excused)
+    return excused if whole and whole.predicted_lagrangian * size < jump else 0.0

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.matrices import Array, Norms, largest
-from .evidence import DEFAULT_TOLERANCE, feasible
 from .model import Model
 from .standard_form import Point
 from .steps.subproblems import ACCURATE, normal_step
+from .tolerances import DEFAULT_TOLERANCE, feasible
 
 #: A violation whose relative slope is below this cannot be cut from here.
 FLAT = 1e-3

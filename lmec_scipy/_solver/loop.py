@@ -18,7 +18,7 @@ from .boundary import Boundary
 from .failure import is_unbounded
 from .method import Method
 from .progress import Iterate, Log
-from .recovery import climb, examine_linear_rows
+from .recovery import climb, examine_linear_rows, turn_back
 from .standard_form import Problem
 from .state import (
     PUBLISHED,
@@ -83,6 +83,8 @@ def _advanced(state: State) -> State:
         return climb(state, verdict)
     if is_unbounded(model, setting.first, setting.first_size, method.tolerances.ctol):
         return state._replace(ending=Ending(Status.UNBOUNDED))
+    if (turned := turn_back(state)) is not None:
+        return turned
     if norm(step.violation) > 0.5 * model.infeasibility > 0:
         state = examine_linear_rows(state)
     if ending := state.ending or spent_budget(state):

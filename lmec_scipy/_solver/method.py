@@ -22,12 +22,13 @@ from .curvature.secants import (
 )
 from .curvature.whole import Curvature, NoCurvature, WholeCurvature
 from .damping import AdaptiveDamping, PaperDamping
-from .evidence import Past, Tolerances
 from .model import Model, Step
+from .past import Past
 from .scaling import AutomaticScaling, UnitScaling
 from .standard_form import Point, Problem
 from .steps.default import DefaultSteps
 from .steps.paper import PaperSteps
+from .tolerances import Tolerances
 from .verdict import Verdict, judge, judge_as_published
 
 #: Up to this many variables, a full secant matrix costs a sparse factorisation little.

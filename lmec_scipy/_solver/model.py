@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.matrices import Array, Matrix, norm
+from .._derivatives.protocol import Accuracy
+from .._linalg.matrices import EPS, ROUNDINGS, Array, Matrix, largest, norm
 from .._linalg.protocol import Backend, Derivatives, Scale
 from .qp.quadratic import Limits, Quadratic
 from .standard_form import Point, Problem
@@ -22,6 +23,8 @@ KEEP_FEASIBLE_MARGIN = 1e-11
 FAINT_JTY = 1e-6
 #: A damping force below this, in scaled units, leaves the multipliers sound.
 SLIGHT_DAMPING = 1e-3
+#: The share of its size by which the gradient's error alone may move a variable in one step.
+DRIFT = 0.2
 #: A step that leaves this share of the violation may have been blocked by the bounds.
 BLOCKED = 0.1
 
@@ -108,8 +111,35 @@ class Model:
         self.multipliers = multipliers / scale.multipliers
         self.violation = point.violation / scale.rows
         self.infeasibility = norm(self.violation)
+        # No column of J_F and no row of J is much longer than 1, so these are the gradient's terms.
+        terms = largest(self.gradient)
+        if point.residual_jacobian is not None:
+            terms = (2 * point.cost / scale.objective) ** 0.5
+        terms += largest(self.multipliers)
+        #: The rounding of the Lagrangian's gradient, and the least error that differences leave.
+        self.gradient_rounding = self.gradient_error = ROUNDINGS * terms
+        if problem.differenced:
+            self.gradient_error = (
+                EPS ** (1 / 2 if point.accuracy is Accuracy.FORWARD else 2 / 3) * terms
+            )
         #: Limits on the stacked vector (s, J s); None if there are only equalities.
         self.limits = self.limits_within(self._box[0], self._box[1]) if problem.limited else None
+
+    def least_damping(self) -> float:
+        """The γ that keeps a step out of the null space.
+
+        Along a direction that no function feels, the slope is all error e, and the step is e / γ.
+        """
+        return self.gradient_error / (
+            DRIFT * max(largest(self.typical / self.scale.variables), 1.0)
+        )
+
+    def beyond_error(self, step: Step) -> bool:
+        """Whether a step has more reason than the gradient's error."""
+        slope = (abs(step.predicted_lagrangian) + step.predicted_violation) / (
+            step.length or np.inf
+        )
+        return bool(slope > self.gradient_error)
 
     def limits_within(self, lower: Array, upper: Array) -> Limits:
         """The limits on (s, J s) that keep x within these bounds."""

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._linalg.matrices import ROUNDINGS, Array, largest, norm
-from .evidence import DEFAULT_TOLERANCE
 from .failure import violation_is_flat
 from .model import Damping, Model, Step
 from .standard_form import Point
+from .tolerances import DEFAULT_TOLERANCE
 
 #: Iterations without progress that make a stall, as in IPOPT; and when the cost could not even show
 #: what the step predicts.

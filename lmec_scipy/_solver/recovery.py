@@ -14,10 +14,16 @@ import numpy as np
 
 from .._derivatives.protocol import Accuracy
 from .._linalg.matrices import ROUNDINGS, Array, largest
+from .accuracy import SAME_POINT
 from .damping import LENGTH_GROWTH, POOR
-from .evidence import Evidence, feasible
+from .evidence import Evidence
 from .failure import linear_conflict, local_conflict, violation_is_flat
-from .search import Search
+from .model import Model
+from .runaway import LEVEL, Divergence, diverging, terms_cancel
+from .search.face import SMALL, Face
+from .search.lines import backtrack, contradicts_derivatives, search_lines
+from .search.plateaus import probe_plateaus
+from .search.symmetry import probe_symmetry
 from .standard_form import Point, Values
 from .state import (
     PUBLISHED,
@@ -33,6 +39,7 @@ from .state import (
 )
 from .status import Status
 from .steps.finish import inside_inequalities, last_step
+from .tolerances import ACCEPTABLE, feasible
 from .trial import try_step
 from .verdict import DEFAULT_TOLERANCE, SOLVED, Finding, Verdict
 
@@ -40,6 +47,8 @@ from .verdict import DEFAULT_TOLERANCE, SOLVED, Finding, Verdict
 PERTURBATION = 0.1
 #: Searches in a row that may find a way down which the steps then fail to follow.
 FRUITLESS_SEARCHES = 3
+#: Steps in which the far side of a divergence must come out lower.
+MIRRORED_STEPS = 10
 #: A way down that the steps cannot follow is no fault if it is shorter than this.
 NEGLIGIBLE_MOVE = DEFAULT_TOLERANCE**0.5
 
@@ -55,7 +64,7 @@ def climb(state: State, verdict: Verdict) -> State:
 
 def _add_digits(state: State, verdict: Verdict) -> State | Verdict:
     finding, evidence = verdict
-    smooth = finding is Finding.NO_DECREASE and state.past.trouble.rejections < 2
+    smooth = finding is Finding.NO_DECREASE and state.past.rejections.number < 2
     if not (smooth and evidence and _may_go_on(state)):
         return verdict
     gains = state.setting.convergence.gains_digits(state.model, evidence.step)
@@ -66,7 +75,11 @@ def _refine_differences(state: State, verdict: Verdict) -> State | Verdict:
     finding, evidence = verdict
     if finding in (Finding.NO_DECREASE, Finding.STATIONARY):
         return refined(state, Accuracy.CENTRAL) or verdict
-    if finding is Finding.IN_DOUBT and evidence and not evidence.jumps:
+    if (
+        finding is Finding.IN_DOUBT
+        and evidence
+        and not (_jumps(evidence) or _enough(state, evidence))
+    ):
         return refined(state, Accuracy.REFINED) or verdict
     return verdict
 
@@ -75,17 +88,15 @@ def _search_on_values(state: State, verdict: Verdict) -> State | Verdict:
     finding, evidence = verdict
     if finding is not Finding.IN_DOUBT or not evidence:
         return verdict
-    search = _search(state, evidence, in_doubt=True)
-    if (lower := search.along_every_axis(evidence.undamped, evidence.jumps)) is not None:
-        if search.contradicts_derivatives(evidence.step):
-            return state._replace(ending=Ending(Status.STALLED))
-        if onwards := _follow(state, lower, evidence):
-            return onwards
-    # Derivatives that are merely rough leave only ways down that are very short.
-    if search.cut_short or search.moved > NEGLIGIBLE_MOVE:
-        return _stalled(state)
-    sure = search.thorough or evidence.nearly_stationary
-    return Verdict(Finding.NO_WAY_DOWN if sure else Finding.STALLED, evidence)
+    face = _face(state, evidence, in_doubt=True)
+    if not (evidence.undamped and backtrack(face, evidence.undamped) or _enough(state, evidence)):
+        search_lines(face, evidence, _jumps(evidence))
+    if face.found and contradicts_derivatives(face, evidence.step):
+        return state._replace(ending=Ending(Status.STALLED))
+    # A few directions cannot overrule a slope, and the edge of a domain may hide a way down.
+    sure = evidence.nearly_stationary or (state.model.n <= SMALL and not face.met_edge)
+    verdict = Verdict(Finding.NO_WAY_DOWN if sure else Finding.STALLED, evidence)
+    return _after_search(state, face, evidence) or verdict
 
 
 def _land_on_bounds(state: State, verdict: Verdict) -> State | Verdict:
@@ -105,11 +116,24 @@ def _probe(state: State, verdict: Verdict) -> State | Verdict:
     if finding not in SOLVED or finding is Finding.VANISHED or setting.method.published:
         return verdict
     assert evidence is not None
-    search = _search(state, evidence, in_doubt=finding is Finding.NO_WAY_DOWN)
-    lower = search.where_derivatives_are_blind(setting.origin, evidence.hidden)
-    if lower is not None and (onwards := _follow(state, lower, evidence)):
-        return onwards
-    return _stalled(state) if search.cut_short or search.moved > NEGLIGIBLE_MOVE else verdict
+    face = _face(state, evidence, in_doubt=finding is Finding.NO_WAY_DOWN)
+    probe_symmetry(face, evidence.step, setting.origin, few=setting.method.tolerances.loose)
+    probe_plateaus(face)
+    return _after_search(state, face, evidence) or verdict
+
+
+def _stop_runaway(state: State, verdict: Verdict) -> State | Verdict:
+    """A fit whose terms have diverged has no minimum here, unless its undamped step finds one."""
+    level, point, (finding, evidence) = state.past.level, state.model.point, verdict
+    if finding is Finding.VANISHED or level is None or (mask := diverging(level, point)) is None:
+        return verdict
+    if (turned := turn_back(state)) is not None:
+        return turned
+    undamped = evidence and evidence.undamped
+    near = finding is Finding.NO_DECREASE and undamped and undamped.length < LEVEL
+    if near or not terms_cancel(level, point):
+        return verdict
+    return state._replace(ending=Ending(Status.STALLED, Divergence(mask)))
 
 
 def _finish(state: State, verdict: Verdict) -> State | Verdict:
@@ -121,20 +145,22 @@ def _finish(state: State, verdict: Verdict) -> State | Verdict:
     ctol, model = setting.method.tolerances.ctol, state.model
     shortest = setting.convergence.enough / 10 if model.point.residuals is None else ROUNDINGS
     gains = _may_go_on(state) and finding is not Finding.NO_WAY_DOWN and step.length > shortest
-    last = last_step(model, step) if gains or _short_of_bounds(state, evidence) else None
-    sound = last is not None and feasible(model, last, ctol)
-    if last and sound and (moved := differentiate(setting, last, Accuracy.KEPT)):
+    free = not setting.problem.differenced or _same_point(model, model.destination(step.move))
+    wanted = (gains and free and model.beyond_error(step)) or _short_of_bounds(state, evidence)
+    last = last_step(model, step) if wanted else None
+    if last and feasible(model, last, ctol) and (moved := _differentiated_again(state, last)):
         state = linearised(state._replace(iterations=state.iterations + 1), moved)
         observed(state, step)
     inside, point = inside_inequalities(state.model), state.model.point
     if inside is not None and feasible(state.model, inside, ctol):
-        point = differentiate(setting, inside, Accuracy.KEPT) or point
+        point = _differentiated_again(state, inside) or point
     held = setting.boundary.approached(point.x, step, undefined=True)
     setting.log.record(replace(setting.log.last, point=point, just_inside=held), state.model)
     return state._replace(ending=Ending(Status.SUCCESS, finding))
 
 
 LADDER: tuple[Callable[[State, Verdict], State | Verdict], ...] = (
+    _stop_runaway,
     _add_digits,
     _refine_differences,
     _search_on_values,
@@ -184,6 +210,37 @@ def examine_linear_rows(state: State) -> State:
     return state._replace(ending=Ending(Status.INFEASIBLE, found[0]))
 
 
+def turn_back(state: State) -> State | None:
+    """Take a few steps on the far side of a divergence, and stay if they end lower."""
+    setting, here = state.setting, state.model.point
+    if state.tried.mirrored or (mask := diverging(state.past.level, here)) is None:
+        return None
+    x, problem, method = np.where(mask, -here.x, here.x), setting.problem, setting.method
+    state = state._replace(tried=state.tried._replace(mirrored=True))
+    inside = ((problem.lower <= x) & (x <= problem.upper)).all()
+    if not (inside and _may_go_on(state) and (point := _visit(state, x))):
+        return state
+    method.scaling.restart(point)
+    far = begun(setting, Start(point, state.multipliers, state.damping, {}), state.tried)
+    for _ in range(MIRRORED_STEPS):
+        if (step := method.steps.propose(far.model, far.damping)) is None or spent_budget(far):
+            break
+        far = try_step(far, step)
+        point, allowed = far.model.point, max(state.model.infeasibility, method.tolerances.ctol)
+        if point.cost < here.cost and state.model.size_of(point.violation) <= allowed:
+            tried = state.tried._replace(mirrored=False)
+            return far._replace(iterations=state.iterations + 1, tried=tried)
+    method.scaling.restart(here)
+    return linearised(state, here)
+
+
+def _after_search(state: State, face: Face, evidence: Evidence) -> State | None:
+    """None if the search found no way down, or one that is too short to matter."""
+    if face.found and (onwards := _follow(state, face.lowest, evidence)):
+        return onwards
+    return _stalled(state) if face.cut_short or face.moved > NEGLIGIBLE_MOVE else None
+
+
 def _follow(state: State, lower: Values, evidence: Evidence) -> State | None:
     """Go on from a point that a search found, unless the steps never build on those."""
     setting, here, tried = state.setting, state.model.point, state.tried
@@ -211,11 +268,32 @@ def _visit(state: State, x: Array) -> Point | None:
     return differentiate(state.setting, values, Accuracy.CENTRAL) if values.cost < np.inf else None
 
 
-def _search(state: State, evidence: Evidence, in_doubt: bool) -> Search:
-    problem, deadline = state.setting.problem, state.setting.watch.deadline
-    return Search(
-        state.model, evidence, in_doubt, lambda: problem.affordable() and monotonic() <= deadline
+def _face(state: State, evidence: Evidence, in_doubt: bool) -> Face:
+    problem, deadline, goal = state.setting.problem, state.setting.watch.deadline, evidence.goal
+    worthwhile = max(goal.acceptable, evidence.jump) if in_doubt else goal.worthwhile
+    return Face(
+        state.model, evidence, worthwhile, lambda: problem.affordable() and monotonic() <= deadline
     )
+
+
+def _jumps(evidence: Evidence) -> bool:
+    """Whether the cost jumps by so much that better differences would not help."""
+    return evidence.jump > ACCEPTABLE * evidence.goal.acceptable / 2
+
+
+def _enough(state: State, evidence: Evidence) -> bool:
+    """Whether a loose tolerance is met by all but the undamped step, which values can refute."""
+    squares = state.model.point.residual_jacobian is not None
+    return squares and evidence.settled and state.setting.method.tolerances.loose
+
+
+def _same_point(model: Model, x: Array) -> bool:
+    return largest((x - model.point.x) / model.typical) <= SAME_POINT
+
+
+def _differentiated_again(state: State, values: Values) -> Point | None:
+    same = _same_point(state.model, values.x)
+    return differentiate(state.setting, values, Accuracy.KEPT if same else Accuracy.CENTRAL)
 
 
 def _may_go_on(state: State) -> bool:

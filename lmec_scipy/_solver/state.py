@@ -16,11 +16,12 @@ from .accuracy import Convergence
 from .boundary import Boundary
 from .curvature.secants import Memory
 from .curvature.whole import Curvature
-from .evidence import Past, Trouble
 from .failure import Conflict
 from .method import Method
 from .model import Damping, Model, Step
+from .past import Past, Rejections
 from .progress import Iterate, Log, Progress
+from .runaway import Divergence
 from .standard_form import Point, Problem, Values
 from .status import Status
 from .verdict import DEFAULT_TOLERANCE, Finding
@@ -58,7 +59,7 @@ class Watch:
 class Ending(NamedTuple):
     status: Status
     #: The test that a solution passed, or the limits that cannot all hold.
-    reason: Finding | Conflict | str | None = None
+    reason: Finding | Conflict | Divergence | str | None = None
 
 
 class Setting(NamedTuple):
@@ -99,6 +100,8 @@ class Tried(NamedTuple):
     #: Whether differences stay central, and whether the linear rows have been examined.
     central: bool = False
     examined: bool = False
+    #: Whether the far side of the present divergence has been tried.
+    mirrored: bool = False
 
 
 class State(NamedTuple):
@@ -160,7 +163,7 @@ def refined(state: State, accuracy: Accuracy, stay_central: bool = True) -> Stat
         )
     if (better := differentiate(setting, point, accuracy)) is None:
         return None
-    past = state.past._replace(trouble=Trouble())
+    past = state.past._replace(rejections=Rejections())
     return linearised(state._replace(anchor=better, past=past), better)
 
 

@@ -9,8 +9,9 @@ from .._linalg.matrices import largest, norm
 from .acceptance import RHO_1, Decision
 from .accuracy import SHORTEST_EXACT_SECANT, SHORTEST_SECANT, misled_by_differences
 from .damping import POOR, rescaled
-from .evidence import Past
 from .model import Step
+from .past import Past
+from .runaway import level_after
 from .standard_form import Point, Values
 from .state import State, differentiate, linearised, refined
 from .steps.correction import corrected_move
@@ -50,8 +51,8 @@ def try_step(state: State, step: Step) -> State:
     if point is not None:
         return _moved(state, step, point, decision.gain_ratio)
     miss = (1 - decision.gain_ratio) * step.predicted_lagrangian * model.scale.objective
-    trouble = state.past.trouble.after(miss, step.length)
-    return state._replace(past=state.past._replace(trouble=trouble))
+    rejections = state.past.rejections.after(miss, step.length)
+    return state._replace(past=state.past._replace(rejections=rejections))
 
 
 def _evaluated(state: State, step: Step) -> tuple[Values, Decision]:
@@ -61,7 +62,7 @@ def _evaluated(state: State, step: Step) -> tuple[Values, Decision]:
     # To second order a correction leaves the Lagrangian as it is, unless it knows residuals.
     violated = not decision.relaxed_violation >= RHO_1 * step.predicted_violation
     curable = not decision.accepted and (violated or model.point.residual_jacobian is not None)
-    curable = curable and not state.past.trouble.jump and problem.affordable()
+    curable = curable and not state.past.rejections.jump and problem.affordable()
     if curable and (corrected := corrected_move(model, step, trial, violated)) is not None:
         other = problem.evaluate(model.destination(corrected))
         if (second := acceptance.judge(model, step, other)).accepted:
@@ -72,13 +73,13 @@ def _evaluated(state: State, step: Step) -> tuple[Values, Decision]:
 
 
 def _moved(state: State, step: Step, point: Point, gain_ratio: float) -> State:
-    setting, attempt, model, damping, anchor, (secant, trouble) = state[:6]
+    setting, attempt, model, damping, anchor, (secant, rejections, level) = state[:6]
     scaling, move = setting.method.scaling, point.x - model.point.x
     attempt.acceptance.advance(model, step)
-    setting.boundary.moved(step, gain_ratio)
+    setting.boundary.moved(move, gain_ratio)
     setting.convergence.moved(length := largest(move / model.typical))
     multipliers = model.carried_multipliers(step, point)
-    scaling.moved(model.point, point, step.length, step.composite or trouble.rejections > 0)
+    scaling.moved(model.point, point, step.length, step.composite or rejections.number > 0)
     if scaling.scale is not model.scale:
         sizes = (s.objective * norm(move / s.variables) ** 2 for s in (model.scale, scaling.scale))
         damping = rescaled(damping, *sizes)
@@ -91,6 +92,8 @@ def _moved(state: State, step: Step, point: Point, gain_ratio: float) -> State:
         anchor, secant = point, anchor if scalar else None
     elif scalar and gain_ratio > STALE:
         attempt = attempt._replace(curvature=setting.method.curvature())
-    past = Past(secant, trouble.nearby(step.length))
+    past = Past(
+        secant, rejections.nearby(step.length), level_after(level, model, point, setting.first.cost)
+    )
     parts = damping, anchor, past, state.tried, state.iterations + 1, multipliers
     return linearised(State(setting, attempt, model, *parts), point)

@@ -20,8 +20,10 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from .._linalg.matrices import norm
-from .evidence import DEFAULT_TOLERANCE, Evidence, Past, Tolerances, gather
+from .evidence import Evidence, gather
 from .model import Model, Step
+from .past import Past
+from .tolerances import DEFAULT_TOLERANCE, Tolerances
 
 __all__ = ["DEFAULT_TOLERANCE", "SOLVED", "Finding", "Tolerances", "Verdict"]
 
@@ -50,9 +52,9 @@ def decide(evidence: Evidence) -> Finding:
         return Finding.VANISHED
     if evidence.stationary:
         return Finding.STATIONARY
-    if evidence.settled and evidence.no_decrease:
+    if evidence.settled and evidence.undamped_decrease <= evidence.goal.wanted:
         return Finding.NO_DECREASE
-    return Finding.IN_DOUBT if evidence.stalled or evidence.level else Finding.NOT_YET
+    return Finding.IN_DOUBT if evidence.steps_fail or evidence.within_error else Finding.NOT_YET
 
 
 def judge(model: Model, step: Step, tolerances: Tolerances, past: Past, stalled: bool) -> Verdict:

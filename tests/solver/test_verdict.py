@@ -5,14 +5,9 @@ import pytest
 from linearised import model_of, point_at, pose, step_of
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from lmec_scipy._solver.evidence import (
-    ACCEPTABLE,
-    Past,
-    Tolerances,
-    Trouble,
-    _secant_curvature,
-    feasible,
-)
+from lmec_scipy._solver.evidence import _secant_curvature
+from lmec_scipy._solver.past import Past, Rejections
+from lmec_scipy._solver.tolerances import ACCEPTABLE, Tolerances, feasible
 from lmec_scipy._solver.verdict import Finding, judge
 
 # The residuals at the solution (1, 1) are (1, 1, -1), so the least cost is 3/2.
@@ -98,12 +93,12 @@ def test_ctol_holds_in_the_users_units_and_beside_the_row(size, violation, met):
 
 @pytest.mark.parametrize(("order", "jump"), [(2, 0.0), (1, 0.0), (0, 1.0)])
 def test_only_a_miss_that_shorter_steps_do_not_lessen_is_a_jump(order, jump):
-    trouble = Trouble()
+    rejections = Rejections()
     for length in 1e-3, 1e-4:
-        trouble = trouble.after(length**order, length)
-    assert (trouble.rejections, trouble.jump) == (2, jump)
-    assert trouble.nearby(1e-5).jump == jump
-    assert trouble.nearby(1e-3).jump == 0
+        rejections = rejections.after(length**order, length)
+    assert (rejections.number, rejections.jump) == (2, jump)
+    assert rejections.nearby(1e-5).jump == jump
+    assert rejections.nearby(1e-3).jump == 0
 
 
 def test_multipliers_without_limit_lend_no_curvature_without_limit():

@@ -12,6 +12,8 @@ violated rows as n does. No step is proposed that falls short of a Cauchy decrea
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._linalg.matrices import Array, largest, norm
@@ -65,6 +67,8 @@ class DefaultSteps:
         self._restoring = self._restoring and model.infeasibility > RESTORED
         if self._point is None:
             damping = _first_damping(model, damping)
+        if damping.tangential < (least := model.least_damping()):
+            damping = replace(damping, tangential=least)
         if model.point is self._point:
             self._tolerance = STRICT
         self._point, model.least_delta = model.point, self._least_delta

@@ -53,10 +53,12 @@ def model_step(
     return step if step.length < np.inf else None
 
 
-def undamped_step(model: Model, step: Step) -> Step | None:
+def undamped_step(model: Model, step: Step, negligible: float) -> Step | None:
     """The step without damping, all the way to the bounds; Gauss-Newton's for a sum of squares."""
     problem, by_root = model.problem, isinstance(model.point.residual_jacobian, np.ndarray)
-    damping = Damping(UNDAMPED_ROOT if by_root else UNDAMPED, model.least_delta)
+    # Along a null direction the gradient's rounding e predicts e² / γ, which must be `negligible`.
+    gamma = model.gradient_rounding**2 * model.scale.objective / negligible
+    damping = Damping(max(gamma, UNDAMPED_ROOT if by_root else UNDAMPED), model.least_delta)
     target = model.limits_within(problem.lower, problem.upper) if model.limits else -model.violation
     with model.gauss_newton():
         return model_step(model, damping, model.least_delta, target, step.sides, ACCURATE)
