@@ -36,6 +36,8 @@ class Convergence:
         self.enough = max(tolerances.xtol, tolerances.ftol, EPS)
         if differenced or self.enough > DEFAULT_TOLERANCE:
             self.enough **= 0.75
+        self._most_slow = SLOW_DIFFERENCED_STEPS if differenced else SLOW_STEPS
+        self._most_slow *= not tolerances.loose
         self._length, self._slow_steps = 0.0, 0
 
     def moved(self, length: float) -> None:
@@ -45,11 +47,10 @@ class Convergence:
         """Whether to go on from a solution, because its step would leave too large an error."""
         length, rate = self._measure(model, step)
         self._slow_steps += rate > SLOW
-        most = SLOW_DIFFERENCED_STEPS if model.problem.differenced else SLOW_STEPS
         # The last step is free only if the derivatives are, or if they still hold after it.
         error = length if model.problem.differenced else length * rate
         worth = error > self.enough and model.beyond_error(step)
-        return worth and (rate <= SLOW or self._slow_steps <= most)
+        return worth and (rate <= SLOW or self._slow_steps <= self._most_slow)
 
     def accuracy_after(self, model: Model, step: Step, trial: Values) -> Accuracy:
         """Central if the trial should be the last point; none at all if its residuals vanish."""

@@ -45,7 +45,10 @@ def level_after(level: Level | None, model: Model, new: Point, first_cost: float
         return None
     if new.violation.size and model.size_of(new.violation) < model.size_of(since.violation) / 2:
         return None
-    return level or Level(old.cost, old.violation, old.x, model.typical, _columns(old))
+    if level is not None:
+        return level
+    columns = None if old.residual_jacobian is None else Norms(old.residual_jacobian).of_columns()
+    return Level(old.cost, old.violation, old.x, model.typical, columns)
 
 
 def diverging(level: Level | None, point: Point) -> Array | None:
@@ -53,7 +56,7 @@ def diverging(level: Level | None, point: Point) -> Array | None:
     if level is None or level.columns is None or LEVEL * largest(point.x / level.typical) <= 1:
         return None
     # A linear fit always has a minimum, however far away.
-    if not _changed(level.columns, _columns(point)).any():
+    if not _changed(level.columns, Norms(point.residual_jacobian).of_columns()).any():
         return None
     taking_part = _changed(np.abs(level.x), np.abs(point.x))
     return taking_part if np.count_nonzero(taking_part) > 1 else None
@@ -62,13 +65,8 @@ def diverging(level: Level | None, point: Point) -> Array | None:
 def terms_cancel(level: Level, point: Point) -> bool:
     """Whether the residuals' terms have diverged too, so that no finite limit explains them."""
     terms = largest(level.columns * level.typical)
-    return bool(LEVEL * largest(_columns(point) * point.x) > terms)
+    return bool(LEVEL * largest(Norms(point.residual_jacobian).of_columns() * point.x) > terms)
 
 
-def _columns(point: Point) -> Array | None:
-    fit = point.residual_jacobian
-    return None if fit is None else Norms(fit).of_columns()
-
-
-def _changed(before: Array, after: Array | None) -> Array:
+def _changed(before: Array, after: Array) -> Array:
     return np.minimum(before, after) < LEVEL**0.5 * np.maximum(before, after)

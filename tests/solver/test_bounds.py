@@ -18,7 +18,8 @@ X, SIZES = np.array([2.0, 1.0]), np.ones(2)
 
 @pytest.fixture
 def boundary():
-    return Boundary(SimpleNamespace(lower=LOWER, upper=UPPER))
+    with np.errstate(all="ignore"):  # As in a run.
+        yield Boundary(SimpleNamespace(lower=LOWER, upper=UPPER))
 
 
 def test_the_first_box_leaves_a_share_of_each_gap(boundary):
@@ -28,16 +29,21 @@ def test_the_first_box_leaves_a_share_of_each_gap(boundary):
 
 def test_the_share_vanishes_as_the_steps_shrink(boundary):
     left = []
-    for length in 10.0, 0.1, 1e-3, 1e-9:
-        boundary.moved(SimpleNamespace(length=length), gain_ratio=0.5)
-        left.append(boundary.box(X, SIZES)[0, 0])
-    assert left[0] == 2 * MOST_LEFT
+    for gap in 2.0, 0.1, 1e-2, 1e-5:
+        boundary.moved(np.array([gap, 0.0]), gain_ratio=0.5)
+        left.append(boundary.box(np.array([gap, 1.0]), SIZES)[0, 0] / gap)
+    assert left[0] == MOST_LEFT
     assert (np.diff(left) < 0).all()
     assert left[-1] == 0
 
 
+def test_a_good_short_step_does_not_vouch_for_a_long_one(boundary):
+    boundary.moved(np.array([0.02, 0.1]), gain_ratio=0.997)
+    assert boundary.box(X, SIZES)[0, 0] == 2 * MOST_LEFT
+
+
 def test_an_exact_model_may_go_all_the_way(boundary):
-    boundary.moved(SimpleNamespace(length=10.0), gain_ratio=1.0)
+    boundary.moved(X, gain_ratio=1.0)
     assert_array_equal(boundary.box(X, SIZES), [LOWER, UPPER])
 
 

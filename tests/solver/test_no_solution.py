@@ -11,7 +11,7 @@ from solving import distance_to, each_backend, solve
 from lmec_scipy import Status, least_squares
 from lmec_scipy._linalg import protocol
 from lmec_scipy._run import driver
-from lmec_scipy._solver import loop
+from lmec_scipy._solver import recovery, state
 
 
 @each_backend
@@ -99,7 +99,7 @@ def test_max_time_ends_a_step_between_its_products(monkeypatch):
         ticks[0] += 1
         return slopes * np.cumsum(v.ravel()[::-1])[::-1]
 
-    for module in driver, loop, protocol:
+    for module in driver, state, recovery, protocol:
         monkeypatch.setattr(module, "monotonic", lambda: ticks[0])
     operator = LinearOperator((400, 400), product, transposed, dtype=float)
     rows = NonlinearConstraint(lambda x: np.cumsum(slopes * x), 1, 1, jac=lambda x: operator)

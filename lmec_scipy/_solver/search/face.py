@@ -7,10 +7,11 @@ Directions are in units of each variable's size.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from ..._linalg.matrices import ROUNDINGS, Array, largest
+from ..._linalg.matrices import ROUNDINGS, Array, Norms, largest
 from ..evidence import Evidence
 from ..model import LEAST_DELTA, Model
 from ..standard_form import Values
@@ -57,6 +58,12 @@ class Face:
         #: Whether a budget ended the search, and whether it met the edge of a function's domain.
         self.cut_short = self.met_edge = False
 
+    @cached_property
+    def _row_sizes(self) -> Array:
+        return np.maximum(
+            Norms(self.model.point.jacobian).of_rows(self.sizes), self.model.scale.rows
+        )
+
     @property
     def found(self) -> bool:
         return self.lowest is not self.model.point
@@ -87,7 +94,7 @@ class Face:
         change = np.concatenate([move, (model.point.jacobian @ move) * ~self.held_rows])
         here = np.concatenate([base.x, base.rows])
         gaps = np.maximum(np.where(change > 0, upper - here, here - lower), 0.0)
-        size = np.concatenate([self.sizes, model.scale.rows])
+        size = np.concatenate([self.sizes, self._row_sizes])
         moving = np.abs(change) > DEFAULT_TOLERANCE * size * largest(direction)
         return np.min(gaps[moving] / np.abs(change[moving]), initial=np.inf)
 
@@ -99,7 +106,8 @@ class Face:
             return base, np.inf
         trial = problem.evaluate(np.clip(x, problem.lower, problem.upper))
         # The multipliers allow for a violation only while it is of second order.
-        if not model.size_of(trial.violation) <= model.infeasibility + RUNG * FIRST_LENGTH:
+        added = np.abs(trial.violation) - np.abs(model.point.violation)
+        if not (added <= RUNG * FIRST_LENGTH * self._row_sizes).all():
             return trial, np.inf
         rise = self._rise(base, trial)
         return trial, rise if rise == rise else np.inf
@@ -117,7 +125,7 @@ class Face:
     def rise_along(self, direction: Array, length: float, follow: bool = True) -> float:
         """Over a move from the lowest point. A worthwhile fall is taken, and followed further."""
         trial, rise = self.visit(self.lowest.x + length * direction * self.sizes, self.lowest)
-        self.met_edge |= trial.cost == np.inf and abs(length) <= FIRST_LENGTH and follow
+        self.met_edge |= rise == np.inf and abs(length) <= FIRST_LENGTH and follow
         further = GROWTH * abs(length)
         if rise < 0 and self.offer(trial) and follow and further * largest(direction) < RUNG**RUNGS:
             further = min(further, self.room(np.sign(length) * direction) / 2)
