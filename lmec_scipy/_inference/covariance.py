@@ -39,6 +39,8 @@ PREAMBLE = "Covariance of the parameters could not be estimated"
 MOST_NAMED = 10
 #: Noise of this much in χ²/σ² hides moves of a third of a standard error.
 DOUBTFUL_NOISE = 0.1
+#: Noise below this share of the residuals' terms is what any long calculation leaves in rounding.
+LEAST_NOISE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,7 @@ class Covariance:
         columns = Norms(fit).of_columns()
         self._terms = norm(columns * at.bounds.values)
         residuals = at.residuals or fit.shape[0]
-        self._noisy = at.noise * residuals**0.5 > ROUNDING * self._terms
+        self._noisy = at.noise * residuals**0.5 > LEAST_NOISE * self._terms
         sizes = _sizes(at, columns, self._terms, constraints)
         self._all_sizes = np.zeros(at.size)
         self._all_sizes[at.free] = sizes
@@ -217,9 +219,9 @@ class Covariance:
         if moves <= DOUBTFUL_NOISE * self.variance(absolute_sigma) and not self._inverse.blurred:
             return ""
         return (
-            f"The model is too noisy to vouch for these values and errors: it scatters by "
-            f"{self._at.noise:.1g} in each weighted residual. Tighten the tolerances of any integrator or "
-            "solver inside it, or give it more digits or samples, or give its Jacobian."
+            "The model is too noisy to vouch for these values and errors: it scatters by "
+            f"{self._at.noise:.1g} in each weighted residual. Tighten the tolerances of any "
+            "integrator or solver inside it, or give it more digits or samples."
         )
 
     def variance(self, absolute_sigma: bool) -> float:
