@@ -1,7 +1,9 @@
 """Counts, outliers and infinite sigmas. Run as a script, this makes the long Poisson simulation."""
 
 import pickle
+import runpy
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -140,6 +142,12 @@ def test_an_infinite_sigma_is_no_observation(loss):
         assert_allclose(curve_fit(line, X, y, sigma=sigma)[1], theirs, rtol=1e-4)
     with pytest.raises(ValueError, match="every observation"):
         fit(line, X, y, sigma=np.inf, loss=loss)
+
+
+def test_the_gallerys_line_holds_all_the_counts():
+    """That follows from a zero slope of the likelihood in the area and the background."""
+    example = runpy.run_path(str(Path(__file__).parents[2] / "docs" / "examples" / "counts.py"))
+    assert_allclose(example["result"].predict().sum(), example["counts"].sum(), rtol=1e-5)
 
 
 def faint_peak(trials):

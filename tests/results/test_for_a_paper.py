@@ -71,6 +71,15 @@ def test_plain_data():
     assert failed["success"] is False and failed["parameters"][0]["error"] is failed["aic"] is None
 
 
+def test_a_table_and_correlated_numbers():
+    pandas, uncertainties = pytest.importorskip("pandas"), pytest.importorskip("uncertainties")
+    result = fit(line, X, Y, None, SIGMA, True)
+    table = pandas.DataFrame(result.to_dict()["parameters"]).set_index("name")
+    slope, intercept = uncertainties.correlated_values(result.x, result.covariance())
+    assert_allclose(table.loc["intercept", "value"], LINE[1], rtol=1e-6)
+    assert_allclose((slope + intercept).std_dev, COVARIANCE.sum() ** 0.5, rtol=1e-5)
+
+
 def test_a_prediction_band_takes_the_fits_sigma():
     _, (squares,), *_ = np.polyfit(X, Y, 1, full=True)
     width = 2 * stats.t.ppf(0.975, 9) * (squares / 9 * (1 + 1 / 11)) ** 0.5
