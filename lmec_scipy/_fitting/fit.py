@@ -118,9 +118,9 @@ def fit(
     kwargs.pop("full_output", None)  # The result holds all of it.
     settings = model_settings(jac, method, kwargs)
     data = Data(x, y, sigma, check_finite, nan_policy, ("`x`", "`y`"), x_sigma, any_shape=True)
-    noise = parse_noise(loss, f_scale, absolute_sigma, [data])
+    noise = parse_noise(loss, f_scale, absolute_sigma, [data], of_means=True)
     transposed, derivatives = kwargs.get("col_deriv", False), kwargs.get("derivatives")
-    block = Misfit(model, "`model`", data, parameters, jac, transposed, derivatives)
+    block = Misfit(model, "`model`", data, parameters, jac, transposed, derivatives, noise.of_means)
     if data.x_sigma is not None:
         return fit_with_errors_in_x(block, parameters, noise, constraints, settings)
     description = with_weighted_priors(describe(parameters, [block], noise, constraints, settings))

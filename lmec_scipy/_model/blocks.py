@@ -62,7 +62,7 @@ class Misfit:
     """A model less its data, weighted. `label` is what the caller names the model.
 
     `jac` is the model's own, if it is a callable; it may come `transposed`. Without one,
-    `derivatives` may ask JAX for it.
+    `derivatives` may ask JAX for it. With `of_means`, nothing is subtracted from the model.
     """
 
     def __init__(
@@ -74,6 +74,7 @@ class Misfit:
         jac: Any = None,
         transposed: bool = False,
         derivatives: str | None = None,
+        of_means: bool = False,
     ) -> None:
         self.model, self.label, self.data = parameters.calling(model), label, data
         self.model_jac = None
@@ -82,7 +83,7 @@ class Misfit:
         elif derivatives == "jax":
             self.model = traced = JaxModel(self.model, label)
             self.model_jac = ModelJacobian(traced.jac, False, data.is_complex)
-        self._start = parameters.start
+        self._start, self._y = parameters.start, np.zeros(data.y.size) if of_means else data.y
         #: A float64 array of this shape needs no checking.
         self._usual = data.shape if data.is_vector and not data.unchecked_gaps else None
 
@@ -99,8 +100,8 @@ class Misfit:
             ) from error
         usual = type(predicted) is np.ndarray and predicted.shape == self._usual
         if usual and predicted.dtype is FLOAT:
-            return predicted - data.y if data.sigma is None else data.weighted(predicted - data.y)
-        misfit = data.weighted(self._values(predicted, parameters) - data.y)
+            return predicted - self._y if data.sigma is None else data.weighted(predicted - self._y)
+        misfit = data.weighted(self._values(predicted, parameters) - self._y)
         # The differences choose their steps by the precision that the model works in.
         coarse = precision_of(np.real(predicted) if data.is_complex else predicted) > EPS
         return misfit.astype(np.float32) if coarse else misfit

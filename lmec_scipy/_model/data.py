@@ -53,8 +53,6 @@ class Data:
         if x_sigma is not None:
             x_sigma = as_deviation_in(self.x_unit, x_sigma, "`x_sigma`")
             x = x if is_converted(x) else np.asarray(magnitude(x))
-        if sigma is not None:
-            sigma = as_deviation_in(self.y_unit, sigma, "`sigma`")
         y, self.time_type = y if self.y_unit is None else magnitude(y), time_type(x)
         self.x: Any
         self.x, x_marked = read_predictors(x, self.x_label, any_shape)
@@ -143,11 +141,14 @@ class Data:
         return values / root if values.ndim == 1 else scale_rows(values, 1 / root)
 
     def _shaped_sigma(self, given: Any) -> Array:
+        square = self.y.size, self.y.size
+        is_matrix = self.y_unit is not None and getattr(given, "shape", ()) == square != (1, 1)
+        given = as_deviation_in(self.y_unit, given, "`sigma`", 2 if is_matrix else 1)
         if self.is_vector:
             return _shaped(with_nans(given, "`sigma`"), self.y.size)
         apart = self.is_complex and is_complex(given)
         sigma = with_nans(parts_of(given) if apart else given, "`sigma`")
-        if not apart and sigma.shape == (self.y.size,) * 2:
+        if not apart and sigma.shape == square:
             return sigma
         whole = (*self.shape, 1 + self.is_complex)
         try:
@@ -155,7 +156,7 @@ class Data:
         except ValueError:
             raise ValueError(
                 f"`sigma` has shape {np.shape(given)}; it must broadcast to {self.shape}, as "
-                f"{self.y_label} has, or be a covariance matrix of shape {(self.y.size,) * 2}."
+                f"{self.y_label} has, or be a covariance matrix of shape {square}."
             ) from None
 
     def _shaped_x_sigma(self, given: Any) -> Array:
@@ -191,23 +192,24 @@ class Data:
             raise ValueError(
                 f"The input contains nan or other {GAPS}; `nan_policy='omit'` drops them."
             )
-        if entries is None and self.is_vector:
+        if entries is None and len(self.shape) == 1:
             raise ValueError(f"`nan_policy='omit'` needs {self.x_label} as an array or a table.")
         if gaps.shape[-len(self.shape) :] == self.shape:
             in_x = gaps.reshape(-1, prod(self.shape)).any(axis=0)
             missing |= np.repeat(in_x, 1 + self.is_complex)
-        elif self.is_vector or gaps.any():
+        elif len(self.shape) == 1 or gaps.any():
             raise ValueError(
                 f"With `nan_policy`, the last axis of {self.x_label} must run over the "
-                f"{missing.size} observations; its shape is {gaps.shape}."
+                f"{prod(self.shape)} observations; its shape is {gaps.shape}."
             )
         if self.is_complex:
             missing = missing.reshape(-1, 2).any(axis=1).repeat(2)
         kept = np.flatnonzero(~missing)
         if not kept.size:
             raise ValueError(f"Every observation has {GAPS}.")
-        if self.is_vector:
-            self.x, self.shape = observations(self.x, kept), kept.shape
+        if len(self.shape) == 1:
+            points = kept[::2] // 2 if self.is_complex else kept
+            self.x, self.shape = observations(self.x, points), points.shape
         else:  # An image cannot lose a pixel, so the model is computed in full.
             self.kept = kept
         self.y = self.y[kept]

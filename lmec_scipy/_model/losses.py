@@ -114,24 +114,28 @@ class Deviance:
     """
 
     counts: Array
+    #: Whether it is given μ and not r, in which a mean far below its count loses its digits.
+    of_means: bool = False
 
     @property
     def offset(self) -> float:
         """Half the deviance, less ½‖t‖²."""
         return -0.5 * np.count_nonzero(self.counts == 0)
 
-    def signed_roots(self, residuals: Array) -> Array:
+    def signed_roots(self, values: Array) -> Array:
         """The deviance residuals: t, but √(2μ) in the empty bins."""
-        return np.where(self.counts == 0, np.sqrt(2 * abs(residuals)), self(residuals).residuals)
+        return np.where(self.counts == 0, np.sqrt(2 * abs(values)), self(values).residuals)
 
-    def __call__(self, residuals: Array) -> Softened:
+    def __call__(self, values: Array) -> Softened:
         counts, empty = self.counts, self.counts == 0
         with np.errstate(all="ignore"):
-            mean = counts + residuals
+            mean = values if self.of_means else values + counts
+            residuals = values - counts if self.of_means else values
             mean = np.where(mean < 0, np.nan, mean)
             u = residuals / counts
+            logarithm = np.where(u < -0.5, np.log(mean / counts), np.log1p(u))
             series = 1 - u * (2 / 3 - u / 2)
-            root = np.sqrt(np.where(abs(u) < SERIES_BELOW, series, 2 * (u - np.log1p(u)) / u**2))
+            root = np.sqrt(np.where(abs(u) < SERIES_BELOW, series, 2 * (u - logarithm) / u**2))
             softened = np.where(empty, np.sqrt(2 * mean + 1), u * root * np.sqrt(counts))
             slope = np.where(empty, 1 / softened, np.sqrt(counts) / (mean * root))
             influence = np.where(empty, 1.0, residuals / mean)

@@ -27,6 +27,17 @@ class Noise:
     #: The residuals that have an infinite sigma, and so are no observations.
     blank: Array | None = None
 
+    @property
+    def of_means(self) -> bool:
+        """Whether the blocks must return the model's values, with nothing subtracted."""
+        return isinstance(self.loss, Deviance) and self.loss.of_means
+
+    def misfits(self, values: Array) -> Array:
+        """The model less the data, and any priors' residuals, from what the solver was given."""
+        if not (isinstance(self.loss, Deviance) and self.loss.of_means):
+            return values
+        return values - np.pad(self.loss.counts, (0, values.size - self.loss.counts.size))
+
     def observations(self, residuals: int) -> int:
         return residuals if self.blank is None else residuals - self.blank.size
 
@@ -95,8 +106,13 @@ def scipy_noise(loss: Any, f_scale: Any, absolute_sigma: bool = False) -> Noise:
     return Noise(parse_loss(loss, f_scale), bool(absolute_sigma))
 
 
-def parse_noise(loss: Any, f_scale: Any, absolute_sigma: bool, sets: Sequence[Data]) -> Noise:
-    """For `fit` and its relatives, whose residuals are those of the `sets` in turn."""
+def parse_noise(
+    loss: Any, f_scale: Any, absolute_sigma: bool, sets: Sequence[Data], of_means: bool = False
+) -> Noise:
+    """For `fit` and its relatives, whose residuals are those of the `sets` in turn.
+
+    `of_means` offers that, for counts, the blocks return the model's values themselves.
+    """
     if isinstance(loss, str) and loss == "poisson":
         for data in sets:
             if data.sigma is not None or data.x_sigma is not None or data.is_complex:
@@ -104,7 +120,7 @@ def parse_noise(loss: Any, f_scale: Any, absolute_sigma: bool, sets: Sequence[Da
                     "`loss='poisson'` takes real counts, whose noise follows from the model: leave "
                     "out `sigma` and `x_sigma`."
                 )
-        return counts_noise(np.concatenate([data.y for data in sets]), sets[0].y_label)
+        return counts_noise(np.concatenate([data.y for data in sets]), sets[0].y_label, of_means)
     blank = None
     if any(data.sigma is not None for data in sets):
         infinite = np.concatenate([data.blank for data in sets])
@@ -118,10 +134,10 @@ def parse_noise(loss: Any, f_scale: Any, absolute_sigma: bool, sets: Sequence[Da
     return Outliers(robust, False, blank)
 
 
-def counts_noise(counts: Array, label: str) -> Counts:
+def counts_noise(counts: Array, label: str, of_means: bool = False) -> Counts:
     if (counts < 0).any():
         raise ValueError(
             f"With `loss='poisson'`, {label} must hold counts, but it has {np.nanmin(counts):g}. "
             "Fit the raw counts, with any background as a part of the model."
         )
-    return Counts(Deviance(counts), True)
+    return Counts(Deviance(counts, of_means), True)

@@ -49,17 +49,20 @@ def in_unit_of(unit: Any, values: Any, label: str) -> Any:
         ) from error
 
 
-def as_deviation_in(unit: Any, sigma: Any, label: str) -> Any:
-    """The numbers of `sigma` in the unit of a difference of two values in `unit`.
+def as_deviation_in(unit: Any, sigma: Any, label: str, power: int = 1) -> Any:
+    """The numbers of `sigma` in the unit of a difference of two values in `unit`, to this `power`.
 
     That is another unit on a scale with an offset, as for Celsius or astronomers' magnitudes.
     """
+    if unit is not None and isinstance(sigma, list | tuple):
+        return [as_deviation_in(unit, each, label, power) for each in sigma]
     given = unit_of(sigma)
-    if unit is None or given is None or given == unit:
+    if unit is None or given is None:
         return magnitude(sigma)
-    factor = in_unit_of(_of_difference(unit), 1 * _of_difference(given), label)
+    factor = in_unit_of(_of_difference(unit) ** power, 1 * _of_difference(given), label)
     return with_nans(magnitude(sigma), label) * np.asarray(factor)
 
 
 def _of_difference(unit: Any) -> Any:
+    unit = getattr(unit, "function_unit", unit)  # That of astropy's magnitudes and decibels.
     return unit_of(1 * unit - 1 * unit)

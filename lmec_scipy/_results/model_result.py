@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeWarning
 from .._inference.intervals import quantile
 from .._inference.pointwise import require_pointwise
 from .._inference.propagation import propagated
-from .._linalg.matrices import Array
+from .._linalg.matrices import EPS, Array
 from .._model.losses import Deviance
 from .._model.quantities import as_deviation_in, parts_of
 from .._problem.arrays import real_array, with_nans
@@ -146,7 +146,9 @@ class ModelResult(FitResult):
         assert observed.y is not None
         y_sigma = observed.y_sigma
         if observed.counts:
-            misfits = Deviance(observed.y[~np.isnan(observed.y)]).signed_roots(misfits)
+            counts = observed.y[~np.isnan(observed.y)]
+            means = np.maximum(counts + misfits, EPS * counts)  # Rounding hides any lower one.
+            misfits = Deviance(counts, of_means=True).signed_roots(means)
             y_sigma = np.sqrt(observed.y)
         return Series(
             observed.x,

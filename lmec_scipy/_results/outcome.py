@@ -16,15 +16,22 @@ from .._inference.linearise import active_mask, linearise
 from .._linalg.matrices import Array, Matrix, to_dense
 from .._model.description import Description
 from .._model.likelihood import likelihood_of
+from .._model.losses import Deviance
+from .._model.noise import Counts
 from .._model.problem import RobustPoint, scale_rows, with_influence
 from .._model.refit import Refit
 from .._model.solve import CODES, Solution, solve
 from .._run.report import print_summary
 from .._run.results import result_of
+from .._solver.status import Status
 from .result import FitResult
 
 #: Up to this many entries in its Jacobian, a result may hold on to the run until it is asked.
 SMALL = 10**4
+ZERO_MEAN = (
+    "With counts, the mean of an empty bin has most likely reached zero, which it may not pass. "
+    "State that edge as a bound or a constraint, such as a background of at least 0."
+)
 
 
 def solved(description: Description, kind: type[FitResult] = FitResult, **more: Any) -> Any:
@@ -57,7 +64,10 @@ def fit_result(
     if isinstance(point, RobustPoint):
         jacobian = scale_rows(point.raw.residual_jacobian, point.softened.weight)
     jacobian = kept(jacobian)
-    every = _fields(solution, jacobian) | (fields or {})
+    every = _fields(solution, jacobian)
+    if isinstance(description.noise, Counts):
+        every.update(_of_counts(description.noise, every))
+    every.update(fields or {})
     source: Any = linearisation or partial(linearisation_of, solution, jacobian)
     explicit = isinstance(jacobian, np.ndarray) and isinstance(point.jacobian, np.ndarray)
     if linearisation is None and not (explicit and jacobian.size + point.jacobian.size <= SMALL):
@@ -120,6 +130,14 @@ def _fields(solution: Solution, jacobian: Matrix) -> dict[str, Any]:
         message=solution.message,
     )
     return fields
+
+
+def _of_counts(noise: Counts, fields: dict[str, Any]) -> dict[str, Any]:
+    """``fun`` as the model less the counts, and the likeliest cure for a stall."""
+    assert isinstance(noise.loss, Deviance)
+    at_zero = fields["status"] == CODES[Status.STALLED] and not noise.loss.counts.all()
+    message = f"{fields['message']} {ZERO_MEAN}" if at_zero else fields["message"]
+    return {"fun": noise.misfits(fields["fun"]), "message": message}
 
 
 def _with_fixed_columns(fit: Matrix, free: Array, size: int) -> Matrix:

@@ -73,6 +73,24 @@ def test_a_negative_mean_is_never_accepted():
         callback=lambda p: least.append(line(X[:12], *p).min()),
     )
     assert min(least) >= 0 and result.predict().min() >= 0
+    assert result.success or "as a bound or a constraint" in result.message
+
+
+@pytest.mark.parametrize("width", [0.12, 1.0])
+def test_counts_far_out_in_the_tail_pull_with_their_full_weight(width):
+    """The likeliest normal curve has the counts' own mean and deviation. One is 12 of them out."""
+    x = np.linspace(-4, 4, 161)
+    counts = np.round(400 * np.exp(-0.5 * (x / 0.2) ** 2)) + (np.arange(161) == 130)
+    result = fit(
+        lambda x, a, mean, width: a * np.exp(-0.5 * ((x - mean) / width) ** 2),
+        x,
+        counts,
+        [100, 0.2, width],
+        loss="poisson",
+    )
+    sample = np.repeat(x, counts.astype(int))
+    assert_allclose(result.x[1:], [sample.mean(), sample.std()], atol=1e-6)
+    assert_allclose(result.fun, result.predict() - counts, atol=1e-9)
 
 
 def test_a_prior_on_counts():

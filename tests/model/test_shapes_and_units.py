@@ -58,7 +58,7 @@ def test_an_image_with_masked_pixels():
 
 
 @pytest.mark.parametrize("sigma", [0.1, 0.1 + 0.3j, (1 + W) * (1 + 2j)])
-@pytest.mark.parametrize("jac", [None, lambda *_: WAVE])
+@pytest.mark.parametrize("jac", [None, lambda w, *_: np.column_stack([np.exp(1j * w), 1j * w])])
 def test_complex_data(sigma, jac):
     z = np.where(np.arange(9) == 4, np.nan, Z)
     result = fit(wave, W, z.tolist(), sigma=sigma, jac=jac, nan_policy="omit")
@@ -107,6 +107,10 @@ def test_sigma_in_another_unit(quantity):
     assert_allclose(curve_fit(lambda x, level: level, W, y, None, sigma, True)[1], 0.05**2 / 9)
     lower, upper = result.band([1.0], prediction=True, sigma=quantity(40.0, "mm"))
     assert_allclose(upper - lower, 2 * 1.96 * np.hypot(0.04, 0.05 / 3), rtol=1e-4)
+    for same in list(sigma), quantity(25 * np.eye(9), "cm**2"):
+        assert_allclose(
+            fit(lambda x, level: level, W, y, None, same, True).covariance(), 0.05**2 / 9
+        )
     with pytest.raises(ValueError, match="`sigma` is in s"):
         fit(lambda x, level: level, W, y, sigma=quantity(1.0, "s"))
 
