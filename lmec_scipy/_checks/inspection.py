@@ -7,6 +7,7 @@ iterates stay as they are.
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -20,18 +21,25 @@ from .._solver.model import Damping, Model, Step
 from .._solver.steps.default import DefaultSteps
 from ..conditions import Tally
 from .default_checks import default_step_checks
+from .kernel_checks import kernel_checks
 from .step_checks import SVD_SIZE, Check, Reference, enforce, part_checks, rounding
 
 
 class Inspector:
-    """Called with each trial; raises `ConditionError`. `spare` is a back end of the run's kind."""
+    """Called with each trial; raises `ConditionError`."""
 
-    def __init__(self, spare: Backend) -> None:
+    def __init__(self) -> None:
         self.tallies: dict[str, Tally] = {}
-        self._spare = spare
         self._model: Model | None = None
         self._x: Array | None = None
         self._iteration = -1
+
+    def use(self, spare: Backend) -> None:
+        """The general loop's steps are checked with a second back end of the run's kind."""
+        self._spare = spare
+
+    def kernel_step(self, model: Any, step: Any, box: Any, trial: Any) -> None:
+        self._verify(model, kernel_checks(model, step, box, trial))
 
     def __call__(self, model: Model, step: Step, decision: Decision) -> None:
         self._verify(model, acceptance_checks(model, step, decision))

@@ -114,6 +114,8 @@ def from_leastsq(keywords: Mapping[str, Any]) -> dict[str, Any]:
 
 def _check_keywords(options: Mapping[str, Any]) -> None:
     for name in options:
+        if name in ("fixed", "priors", "x_sigma"):
+            raise TypeError(f"This function takes no `{name}`; `lmec_scipy.fit` does.")
         if name not in NAMES:
             nearest = get_close_matches(name, {*KEYWORDS, *NAMES} - {name}, n=1)
             hint = f" Did you mean {nearest[0]!r}?" if nearest else ""

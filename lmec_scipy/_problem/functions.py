@@ -76,7 +76,6 @@ class Function:
             is differencing.absolute_step
             is differencing.sparsity
             is None
-            and differencing.workers is map
         )
         self.budget = Budget()
         #: The calls that were not for differences, and the Jacobians.
@@ -117,7 +116,12 @@ class Function:
         """The values for one Jacobian by differences: a row for each row of `points`."""
         self.budget.spend(len(points))
         self.njev += 1
-        return self._values.table(points)
+        if (workers := self._differencing.workers) is map:
+            return self._values.table(points)
+        try:
+            return np.array(list(workers(self._values.probe, list(points))))
+        except Stopped as stopped:
+            raise stopped.args[0] from None
 
     def jacobian(self, x: Array, values: Array, typical: Array, accuracy: Accuracy) -> Matrix:
         self.njev += accuracy is not Accuracy.KEPT or not self.differenced

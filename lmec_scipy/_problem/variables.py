@@ -107,6 +107,9 @@ def _sides_of_pairs(bounds: Any) -> tuple[list[Any], list[Any]]:
 class Variables:
     """`start`, `lower` and `upper` are those of the free variables."""
 
+    #: The indices of the free variables; None if all are.
+    free: Array | None
+
     def __init__(self, x0: Any, bounds: Any) -> None:
         start = np.atleast_1d(real_array(x0, "`x0`"))
         if start.ndim != 1 or not start.size:
@@ -114,14 +117,27 @@ class Variables:
         if not np.isfinite(start).all():
             i = int(np.argmin(np.isfinite(start)))
             raise ValueError(f"`x0` must be finite, but x0[{i}] is {start[i]}.")
-        self.size, self.bounds_given = start.size, bounds is not None
-        lower, upper = parse_bounds(bounds, start.size, pairs=True)
-        start = np.minimum(np.maximum(start, lower), upper)
-        self.all_lower, self.all_upper, self._template = lower, upper, start
-        free = lower < upper
-        #: The indices of the free variables; None if all are.
-        self.free = None if free.all() else np.flatnonzero(free)
-        self.start, self.lower, self.upper = start[free], lower[free], upper[free]
+        self._take(start, *parse_bounds(bounds, start.size, pairs=True))
+        self.bounds_given = bounds is not None
+
+    @classmethod
+    def checked(cls, start: Array, lower: Array, upper: Array) -> Variables:
+        """From arrays that are known to be sound."""
+        variables = cls.__new__(cls)
+        variables._take(start, lower, upper)
+        return variables
+
+    def _take(self, start: Array, lower: Array, upper: Array) -> None:
+        self.size, self.free = start.size, None
+        self.bounded = self.bounds_given = bool(
+            np.count_nonzero(np.isfinite(lower) | np.isfinite(upper))
+        )
+        self._template = start = np.minimum(np.maximum(start, lower), upper)
+        self.all_lower, self.all_upper = lower, upper
+        if self.bounded and np.count_nonzero(lower == upper):
+            self.free = free = np.flatnonzero(lower < upper)
+            start, lower, upper = start[free], lower[free], upper[free]
+        self.start, self.lower, self.upper = start, lower, upper
 
     def expand(self, x: Array) -> Array:
         """A fresh vector of all the variables, which the user's function may overwrite."""

@@ -12,7 +12,7 @@ from .._solver.runaway import Divergence
 from .._solver.state import PUBLISHED
 from .._solver.status import Status
 from .._solver.verdict import Finding
-from .driver import Outcome
+from .driver import INTERRUPTED, Outcome
 
 #: A message names at most this many constraints, and this many rows of each.
 MOST_NAMED = 6
@@ -57,6 +57,8 @@ def message_of(
     outcome: Outcome, conflict: list[tuple[int | str, int]], names: Sequence[str] | None = None
 ) -> str:
     status, reason = outcome.ending
+    if reason is INTERRUPTED:
+        return "The run was interrupted. x is the best point found until then."
     if isinstance(reason, Finding):
         return f"Optimization terminated successfully: {FINDINGS[reason]}"
     if isinstance(reason, Divergence):

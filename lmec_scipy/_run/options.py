@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,7 +15,7 @@ from scipy.optimize import OptimizeWarning
 
 from .._problem.arrays import plain, real_array
 from .._problem.functions import SCHEMES
-from .._solver.verdict import Tolerances
+from .._solver.evidence import Tolerances
 
 DEFAULT_TOLERANCE, PAPER_TOLERANCE = 1e-8, 1e-6
 
@@ -34,6 +35,7 @@ CHOICES = {
     "preset": ("default", "paper"),
     "linear_solver": ("auto", "dense", "sparse", "matrix-free"),
     "diff_scheme": (None, *SCHEMES),
+    "derivatives": (None, "jax"),
     "verbose": (0, 1, 2, 3),
     "check_conditions": (False, True),
 }
@@ -55,18 +57,20 @@ class Options:
     linear_solver: str = "auto"
     preconditioner: Callable[..., Any] | None = None
     jac_sparsity: Any = None
+    derivatives: str | None = None
     diff_scheme: str | None = None
     finite_diff_rel_step: Any = None
     eps: Any = None
     workers: Any = None
     x_scale: Any = None
+    starts: Any = None
     warm_start: Any = None
     check_conditions: bool = False
     disp: bool = False
     iprint: int = 1
     verbose: int = 0
 
-    @property
+    @cached_property
     def tolerances(self) -> Tolerances:
         default = PAPER_TOLERANCE if self.preset == "paper" else DEFAULT_TOLERANCE
         common = default if self.tol is None else self.tol

@@ -30,29 +30,21 @@ WIDTH, MESSAGE_LINES = 100, 6
 MOST_ENTRIES = 10
 
 
-class History:
-    """A few numbers for each iterate, printed as they come if the options ask for it."""
+def history_of(rows: list[tuple[float, ...]]) -> dict[str, Array]:
+    """From a row of the `COLUMNS` for each iterate."""
+    table = np.array(rows, dtype=float).reshape(-1, len(COLUMNS))
+    return dict(zip(COLUMNS, table.T, strict=True))
 
-    def __init__(self, options: Options) -> None:
-        self._rows: list[tuple[float, ...]] = []
-        self._live = _is_live(options)
 
-    def record(self, problem: UserProblem, iterate: Iterate) -> None:
-        point, damping = iterate.point, iterate.damping
-        nfev, violation = problem.objective.function.nfev, largest(point.violation)
-        if self._live:
-            if not self._rows:
-                print(HEADER)
-            figures = violation, _optimality(problem, iterate), damping.tangential
-            # A fit has a count of its own, which like SciPy's leaves out the differences.
-            shown = getattr(problem, "nfev", nfev)
-            print(_row(iterate.number, shown, point.cost, *figures), flush=True)
-        dampings = damping.tangential, damping.normal
-        self._rows.append((nfev, point.cost, violation, iterate.optimality, *dampings))
-
-    def columns(self) -> dict[str, Array]:
-        table = np.array(self._rows, dtype=float).reshape(-1, len(COLUMNS))
-        return dict(zip(COLUMNS, table.T, strict=True))
+def print_iterate(problem: UserProblem, iterate: Iterate) -> None:
+    """A row of the live table."""
+    if not iterate.number:
+        print(HEADER)
+    point = iterate.point
+    figures = largest(point.violation), _optimality(problem, iterate), iterate.damping.tangential
+    # A fit has a count of its own, which like SciPy's leaves out the differences.
+    nfev = getattr(problem, "nfev", problem.objective.function.nfev)
+    print(_row(iterate.number, nfev, point.cost, *figures), flush=True)
 
 
 def print_summary(result: Mapping[str, Any], cost: float, options: Options | None = None) -> None:
@@ -61,7 +53,7 @@ def print_summary(result: Mapping[str, Any], cost: float, options: Options | Non
     That row has the calls which the verdict made after the last iterate, and the point returned.
     """
     violation, optimality = result["constr_violation"], result["optimality"]
-    if options is not None and _is_live(options):
+    if options is not None and is_live(options):
         print(_row("end", result["nfev"], cost, violation, optimality))
     print(
         f"{result['message']}\n"
@@ -90,7 +82,7 @@ def _field(label: str, value: Any) -> str:
     return textwrap.fill(text, WIDTH, max_lines=MESSAGE_LINES, **indents)
 
 
-def _is_live(options: Options) -> bool:
+def is_live(options: Options) -> bool:
     return bool(options.verbose > 0 or (options.disp and options.iprint > 1))
 
 

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from .._inference.covariance import Covariance
 from .._model.blocks import Misfit
 from .._model.data import Data
@@ -118,7 +116,9 @@ def curve_fit(
     noise = scipy_noise(kwargs.pop("loss", "linear"), kwargs.pop("f_scale", 1.0), absolute_sigma)
     settings = model_settings(jac, method, kwargs)
     data = Data(xdata, ydata, sigma, check_finite, nan_policy)
-    block = Misfit(f, "`f`", data, parameters, jac, kwargs.get("col_deriv", False))
+    block = Misfit(
+        f, "`f`", data, parameters, jac, kwargs.get("col_deriv", False), kwargs.get("derivatives")
+    )
     try:
         solution = solve(describe(parameters, [block], noise, constraints, settings, named=False))
     except KeyboardInterrupt as stop:
@@ -129,10 +129,12 @@ def curve_fit(
         raise RuntimeError(f"Optimal parameters not found: {solution.message}")
     if result is None:
         popt = solution.x
+        if (pcov := solution.plain_covariance) is not None:
+            return popt, pcov
         covariance = Covariance(linearisation_of(solution), popt, parameters.names)
     else:
         popt, covariance = result.x, result._covariance()
-    pcov = covariance.of(np.arange(popt.size), absolute_sigma, diagonal=False, stacklevel=2)
+    pcov = covariance.pcov(absolute_sigma, stacklevel=2)
     if result is None or not full_output:
         return popt, pcov
     info = {"nfev": result.nfev, "fvec": result.fun, "result": result}

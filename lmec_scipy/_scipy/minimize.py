@@ -5,13 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._problem.objective import SumOfSquares
 from .._run.callbacks import observer_for
-from .._run.driver import Observer, Outcome, solve
-from .._run.options import Options, parse_options
+from .._run.driver import Outcome, solve
+from .._run.options import parse_options
 from .._run.report import brief, print_summary
 from .._run.results import full_state_of, result_of
 
@@ -65,6 +63,9 @@ class Lmec:
             For the matrix-free path: ``x -> LinearOperator`` near the inverse of J Jᵀ.
         ``jac_sparsity``, ``diff_scheme``, ``finite_diff_rel_step``, ``eps``, ``workers``
             Finite differences. A step that is given is kept.
+        ``derivatives``
+            ``"jax"`` differentiates every function that has no ``jac`` with JAX, in place of
+            finite differences.
         ``x_scale``
             The size of each variable; found automatically by default.
         ``warm_start``
@@ -116,8 +117,19 @@ class Lmec:
     ) -> OptimizeResult:
         chosen = parse_options(options, stacklevel=3)
         observer = observer_for(callback, full_state_of, trust_constr=True)
+        args = args if isinstance(args, tuple) else (args,)
         parts: dict[str, Any] = {"args": args, "jac": jac, "hess": hess, "hessp": hessp}
-        return run(fun, x0, bounds, constraints, chosen, observer, **parts)[0]
+        try:
+            result = Result(
+                result_of(solve(fun, x0, bounds, constraints, chosen, observer, **parts))
+            )
+        except KeyboardInterrupt as stop:
+            if isinstance(best := getattr(stop, "result", None), Outcome):
+                vars(stop).update(result=Result(result_of(best)))
+            raise
+        if chosen.verbose or (chosen.disp and chosen.iprint > 0):
+            print_summary(result, result.fun, chosen)
+        return result
 
     def lower(self) -> str:
         """SciPy's own name for a custom method. ``shgo`` asks for it as if this were a string."""
@@ -133,43 +145,3 @@ class Lmec:
 lmec = Lmec()
 # The public name is the one path that can never move.
 Result.__module__, Result.__qualname__ = "lmec_scipy", "lmec._Result"
-
-
-class Followed:
-    """Keeps the point of the last call. Workers can unpickle it."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-        self.last: Any = None
-
-    def __call__(self, x: Any, *args: Any) -> Any:
-        self.last = x.copy()
-        return self._function(x, *args)
-
-
-def run(
-    fun: Any,
-    x0: Any,
-    bounds: Any,
-    constraints: Any,
-    options: Options,
-    observer: Observer | None,
-    args: Any,
-    end_at_answer: bool = False,
-    **derivatives: Any,
-) -> tuple[Result, Outcome]:
-    """Solve, and print what the options ask for.
-
-    With `end_at_answer`, the last call of `fun` is at the result's x, for a model that has state.
-    """
-    args = args if isinstance(args, tuple) else (args,)
-    if end_at_answer and callable(fun) and not isinstance(fun, SumOfSquares):
-        fun = Followed(fun)
-    outcome = solve(fun, x0, bounds, constraints, options, observer, args=args, **derivatives)
-    result = Result(result_of(outcome))
-    if isinstance(fun, Followed) and not np.array_equal(fun.last, result.x):
-        fun(result.x.copy(), *args)
-        result["nfev"] += 1
-    if options.verbose or (options.disp and options.iprint > 0):
-        print_summary(result, result.fun, options)
-    return result, outcome

@@ -16,6 +16,7 @@ from benchmarks.problems.scalable import cassini
 from benchmarks.problems.small import SMALL
 from lmec_scipy import conditions, least_squares
 from lmec_scipy._checks.step_checks import Check
+from lmec_scipy._solver.kernel.step import best_step
 from lmec_scipy._solver.steps import paper as paper_steps
 from lmec_scipy._solver.steps.default import DefaultSteps
 from lmec_scipy.conditions import ConditionError, Sides, Tally
@@ -139,7 +140,12 @@ def spoil_steps(monkeypatch, spoil):
         step = sound(*arguments)
         return replace(step, move=spoil(step.move))
 
+    def spoiled_in_the_kernel(*arguments):
+        step = best_step(*arguments)
+        return step._replace(move=spoil(step.move))
+
     monkeypatch.setattr(DefaultSteps, "propose", spoiled)
+    monkeypatch.setattr("lmec_scipy._solver.kernel.loop.best_step", spoiled_in_the_kernel)
 
 
 @each_backend

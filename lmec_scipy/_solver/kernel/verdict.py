@@ -1,0 +1,124 @@
+"""The plain case of the verdict, which is the only one that the kernel may claim.
+
+A point is a solution if it is feasible, and the undamped Gauss-Newton step on the active
+constraints predicts less than the tolerance. That is believed only if nothing is in doubt:
+
+Rank         No direction along the active constraints is faint.
+Differences  Their error, magnified by the conditioning, could not hide a worthwhile decrease.
+Symmetry     No variable is where it started, and no two that started equal still are. Steps never
+             leave a plane of symmetry, and may find a saddle there.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._linalg.matrices import EPS, ROUNDINGS, Array
+from ..evidence import DEFAULT_TOLERANCE, Tolerances
+from .algebra import Algebra
+from .model import Model
+from .step import Step, best_step
+
+#: The normal equations keep half the digits of a step up to this diagonal entry of their inverse.
+MOST_CONDITIONING = 1e7
+#: Residuals below this share of their terms have vanished.
+VANISHED = 1e-10
+#: Variables this close count as equal: forward differences break a tie by about the root of it.
+TIE = 1e-6
+
+
+class Goal(NamedTuple):
+    """The tolerances, as the kernel uses them."""
+
+    #: A decrease is worthwhile beyond this share of the cost, plus this share of the squared terms.
+    decrease: float
+    vanished: float
+    #: The relative error of x to aim at.
+    error: float
+    ctol: float
+    differenced: bool
+
+
+def goal_of(tolerances: Tolerances, differenced: bool) -> Goal:
+    decrease = max(tolerances.ftol, tolerances.gtol**2)
+    vanished = max(VANISHED * min(decrease / DEFAULT_TOLERANCE, 1.0), ROUNDINGS)
+    error = max(tolerances.xtol, tolerances.ftol, EPS)
+    if differenced or error > DEFAULT_TOLERANCE:  # Digits are dear, or not wanted.
+        error **= 0.75
+    return Goal(max(decrease, ROUNDINGS), vanished**2, error, tolerances.ctol, differenced)
+
+
+class Origin(NamedTuple):
+    """The start of a run."""
+
+    x: Array
+    cost: Any
+    sizes: Array
+
+
+class Verdict(NamedTuple):
+    solved: Any
+    in_doubt: Any
+    #: The undamped step, which adds the last digits, and its length beside the variables' sizes.
+    step: Step
+    length: Any
+    covariance: Array
+    #: The scaled rise of the cost over that step which the differences' error would explain.
+    rise: Any
+
+
+def worthwhile(goal: Goal, model: Model) -> Any:
+    """The least decrease that counts, in scaled units."""
+    return (goal.decrease * model.point.cost + goal.vanished * model.terms) / model.unit
+
+
+def judge(
+    algebra: Algebra, goal: Goal, origin: Origin, model: Model, room: Any, sides: Any, last: Any
+) -> Verdict:
+    """`room` is the way to the bounds, and `last` what the last step predicted."""
+    point, step = model.point, best_step(algebra, model, 0.0, room, sides)
+    stationary = step.predicted <= worthwhile(goal, model)
+    covariance, sound = model.unscaled(step.inverse), step.conditioning <= MOST_CONDITIONING
+    variances, error = algebra.diagonal(covariance), 0.0
+    if goal.differenced:
+        # The squared relative error of a slope. Rounding leaves √ε terms / size in a column. And a
+        # step of √ε terms is too long if the residuals bend within what they were at the start.
+        rounding = algebra.dot(variances, point.sizes**-2)
+        error = EPS * model.terms * (rounding + 0.5 / origin.cost)
+        sound &= error <= min(goal.decrease, DEFAULT_TOLERANCE)
+    vanished = point.cost <= goal.vanished * model.terms
+    sound &= vanished | ~_symmetric(algebra, origin.x, model, covariance)
+
+    # The step leaves an error of about its length, times the rate at which the steps shrink.
+    length = algebra.largest(abs(step.move * model.scale / point.sizes))
+    rate = algebra.minimum(abs(step.predicted) * model.unit / last, 1.0) ** 0.5
+    solved = stationary & sound & (length * algebra.where(last < np.inf, rate, 1.0) <= goal.error)
+    in_doubt = stationary & ~sound | ~(step.conditioning < np.inf)
+    return Verdict(solved, in_doubt, step, length, covariance, error * point.cost / model.unit)
+
+
+def feasible(algebra: Algebra, goal: Goal, model: Model, violation: Array) -> Any:
+    """Each row is met to `ctol`, in the user's units and beside its own terms, or to rounding."""
+    terms = algebra.times(abs(model.point.jacobian), model.point.sizes)
+    allowed = goal.ctol * np.minimum(terms, 1.0) + ROUNDINGS * terms
+    return algebra.largest(abs(violation) - allowed) <= 0
+
+
+def _symmetric(algebra: Algebra, start: Array, model: Model, covariance: Array) -> Any:
+    """Whether a variable never moved, or two never parted, though the constraints let them."""
+    x, sizes = model.point.x, model.point.sizes
+    now, first = abs(x), abs(start)
+    apart = (
+        abs(now - now[:, None]) + abs(first - first[:, None]) + algebra.identity * abs(x - start)
+    )
+    tied = apart <= TIE * sizes
+    if np.count_nonzero(tied):
+        # The variance of each difference, or on the diagonal of each variable.
+        variances = algebra.diagonal(covariance)
+        freedom = variances + (variances[:, None] - 2 * abs(covariance)) * (1 - algebra.identity)
+        least = TIE * model.scale**2 / model.unit
+        tied &= (freedom > np.maximum(least, least[:, None])) & (variances * variances[:, None] > 0)
+        return tied.any(axis=(0, 1))
+    return np.False_
