@@ -78,42 +78,36 @@ def parse_parameters(
     if not callable(model):
         raise TypeError(f"{label} must be a callable, not {type(model).__name__}.")
     arguments, open_ended = arguments_of(model, leading)
-    given_names = None if names is None else parse_names(names)
-    if hasattr(p0, "iloc"):
-        p0 = labelled(p0, given_names or list(arguments), open_ended and not arguments)
+    names = None if names is None else parse_names(names)
     fixed = {} if fixed is None else _by_name(fixed, "`fixed`", "value")
-    start = None if p0 is None or hasattr(p0, "keys") else real_array(p0, "`p0`").ravel()
-    defaults = _without_flags(arguments, p0, start) if flags and names is None else arguments
-    known = list(given_names or defaults)
-    if start is not None and fixed and _is_for_the_rest(start.size, known, defaults, fixed):
-        p0 = dict(zip([name for name in known if name not in fixed], start, strict=True))
-        start = None
-    if start is not None:
-        if start.size != len(known):
-            known = known[: start.size] + [f"p[{i}]" for i in range(len(known), start.size)]
-    elif p0 is not None and open_ended and names is None:
-        known += [name for name in p0 if name not in known]
-    if start is None and not known:
+    p0 = labelled(p0, names or tuple(arguments), any_labels=open_ended and not arguments)
+    if p0 is not None and not hasattr(p0, "keys"):
+        p0 = real_array(p0, "`p0`").ravel()
+    defaults = _without_flags(arguments, p0, names) if flags else arguments
+    known = list(names or defaults)
+
+    by_name = p0 is not None and not isinstance(p0, np.ndarray)
+    if by_name and open_ended and names is None:
+        known = list(parse_names(known + [name for name in p0 if name not in known]))
+    elif fixed and isinstance(p0, np.ndarray) and _is_for_the_rest(p0, known, defaults, fixed):
+        p0, by_name = dict(zip([n for n in known if n not in fixed], p0, strict=True)), True
+    elif isinstance(p0, np.ndarray) and p0.size not in (0, len(known)):
+        known = known[: p0.size] + [f"p[{i}]" for i in range(len(known), p0.size)]
+        known = known if names is None else list(parse_names(names, p0.size))
+    if not (known or isinstance(p0, np.ndarray)):
         raise ValueError(f"Unable to determine number of fit parameters from {label}; give `p0`.")
 
     bounds = bounds if bounds is UNBOUNDED else by_place(bounds, known)
-    keys = known if start is None and p0 is not None else None
-    if start is None:
-        start = _named_start(p0, known, defaults, bounds)
+    start = p0 if isinstance(p0, np.ndarray) else _named_start(p0, known, defaults, bounds)
     if not (start.size and np.isfinite(start).all()):
         raise ValueError(f"`p0` must hold a finite number for each parameter, not {p0!r}.")
     if fixed:
         start, bounds = _with_fixed(fixed, known, start, bounds)
-    if names is not None or keys is not None:
-        known = list(parse_names(given_names or known, start.size))
-    parameters = parameters_at(start, bounds, tuple(known), "p0", keys)
+    parameters = parameters_at(start, bounds, tuple(known), "p0", known if by_name else None)
     if priors is not None:
         parameters = replace(parameters, priors=parse_priors(priors, known, parameters))
     if defaults is not arguments:
-        last = max((i for i, name in enumerate(arguments) if name in known), default=0)
-        among = enumerate(list(arguments.items())[: last if known[-1] in arguments else None])
-        skipped = tuple((leading + i, value) for i, (name, value) in among if name not in defaults)
-        parameters = replace(parameters, flags=skipped)
+        parameters = replace(parameters, flags=_skipped(arguments, defaults, len(known), leading))
     return parameters
 
 
@@ -203,26 +197,39 @@ def _by_name(given: Any, label: str, entry: str) -> Mapping[str, Any]:
     return dict(given.items())
 
 
-def _without_flags(arguments: dict[str, Any], p0: Any, start: Array | None) -> dict[str, Any]:
+def _without_flags(arguments: dict[str, Any], p0: Any, names: Any) -> dict[str, Any]:
     """A default that is a bool, a string or None marks a flag, unless `p0` gives it a value."""
     flags = {name for name, value in arguments.items() if isinstance(value, bool | str | None)}
     if not flags:
         return arguments
-    if start is None:
+    by_order = p0 if isinstance(p0, np.ndarray) else names
+    if by_order is None:
         flags -= set(p0 or ())
-    elif start.size <= len(arguments) - len(flags):  # A number may well be meant for a None.
+    elif len(by_order) <= len(arguments) - len(flags):  # A number may well be meant for a None.
         flags = {name for name in flags if arguments[name] is not None}
     else:
         return arguments
     return {name: value for name, value in arguments.items() if name not in flags}
 
 
+def _skipped(
+    arguments: dict[str, Any], kept: dict[str, Any], count: int, leading: int
+) -> tuple[tuple[int, Any], ...]:
+    """The places and values of the flags that come before the last of `count` parameters."""
+    skipped: list[tuple[int, Any]] = []
+    for place, (name, value) in enumerate(arguments.items()):
+        if name not in kept and place - len(skipped) < count:
+            skipped.append((leading + place, value))
+    return tuple(skipped)
+
+
 def _is_for_the_rest(
-    size: int, known: list[str], defaults: dict[str, Any], fixed: Mapping[str, Any]
+    start: Array, known: list[str], defaults: dict[str, Any], fixed: Mapping[str, Any]
 ) -> bool:
     """Whether a start is too short for all the parameters, and suits those that are not fixed."""
-    short = any(name in fixed or defaults.get(name, REQUIRED) is REQUIRED for name in known[size:])
-    return short and size == sum(name not in fixed for name in known)
+    left_out = known[start.size :]
+    short = any(name in fixed or defaults.get(name, REQUIRED) is REQUIRED for name in left_out)
+    return short and start.size == sum(name not in fixed for name in known)
 
 
 def _named_start(p0: Any, known: list[str], defaults: dict[str, Any], bounds: Any) -> Array:

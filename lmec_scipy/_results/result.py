@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
-from scipy.special import chdtrc
 
 from .._inference.covariance import DENSE_PARAMETERS, MANY, MOST_NAMED, Covariance, Linearisation
 from .._inference.intervals import linear, profiled, quantile, traced
@@ -22,19 +21,15 @@ from .._inference.propagation import propagated
 from .._linalg.matrices import Array
 from .._model.likelihood import Likelihood
 from .._model.names import ByName, Places
+from .criteria import FIGURES, Criteria
 from .export import exported
 from .report import MOST_PARAMETERS, Report, report
 
-#: The properties that judge a model.
-FIGURES = "aic", "bic", "p_value"
 
-
-class FitResult(OptimizeResult):
+class FitResult(Criteria, OptimizeResult):
     """An ``OptimizeResult`` that can also give the uncertainty of its ``x``."""
 
     _names: tuple[str, ...] | None
-    _absolute_sigma: bool
-    _likelihood: Likelihood
     #: A `Refit`, or whatever else can solve the fit again in the same way.
     _refit: Any
 
@@ -83,25 +78,6 @@ class FitResult(OptimizeResult):
     def params(self) -> dict[str, float]:
         """Each parameter's value, by its name."""
         return self.get("params") or dict(zip(self.names, self.x.tolist(), strict=True))
-
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion -2 log L + 2k, where k directions were fitted. Lower is better."""
-        misfit, rank, _ = self._evidence("aic")
-        return misfit + 2 * rank
-
-    @property
-    def bic(self) -> float:
-        """The Bayesian criterion -2 log L + k log m, for m observations. Lower is better."""
-        misfit, rank, observations = self._evidence("bic")
-        return misfit + rank * float(np.log(observations))
-
-    @property
-    def p_value(self) -> float:
-        """The chance of a larger chi-squared if the model is right. It needs `absolute_sigma`."""
-        self._require("p_value")
-        freedom = self.degrees_of_freedom()
-        return float(chdtrc(freedom, max(2 * self.cost, 0.0))) if freedom > 0 else np.nan
 
     def covariance(self, indices: Any = None, *, absolute_sigma: bool | None = None) -> Array:
         """Return the covariance matrix of the parameters, on the constraints that are active.
@@ -375,6 +351,9 @@ class FitResult(OptimizeResult):
         absolute = self._absolute(absolute_sigma)
         return report(self, at, self._name, chosen, found, absolute, self._likelihood)
 
+    def _observations(self) -> int:
+        return self._linearisation.residuals or self.fun.size
+
     def _lost(self) -> bool:
         """Whether a Jacobian was an operator that could not be pickled."""
         return self._linearisation.fit is None or self._linearisation.constraints is None
@@ -389,25 +368,6 @@ class FitResult(OptimizeResult):
         covariance = self._covariance()
         variance = covariance.variance(absolute_sigma)
         return Profile(self._refit, self, Bounds(*covariance.bounds), variance, factor)
-
-    def _evidence(self, figure: str) -> tuple[float, int, int]:
-        """-2 log L, the number of directions that were fitted, and that of the observations."""
-        self._require(figure)
-        count = self._linearisation.residuals or self.fun.size
-        misfit = self._likelihood.minus_twice_log(2 * self.cost, count, self._absolute_sigma)
-        return float(misfit), count - self.degrees_of_freedom(), count
-
-    def _lacks(self, figure: str) -> str:
-        """What one of the `FIGURES` needs and this fit does not have, if anything."""
-        if self._likelihood.noise in ("robust", "huber"):
-            return "a likelihood, and a robust `loss` is none. Fit without it."
-        if figure == "p_value" and not self._absolute_sigma:
-            return "known noise. Give `fit` the true `sigma`, with `absolute_sigma=True`."
-        return ""
-
-    def _require(self, figure: str) -> None:
-        if missing := self._lacks(figure):
-            raise ValueError(f"`{figure}` needs {missing}")
 
     def _name(self, index: int) -> str:
         return self._names[index] if self._names else f"x[{index}]"
@@ -443,7 +403,7 @@ class FitResult(OptimizeResult):
 
     def __dir__(self) -> list[str]:
         """Tools read each name that is listed, so a figure that would raise an error is not."""
-        ours = (vars(kind) for kind in type(self).__mro__ if issubclass(kind, FitResult))
+        ours = (vars(kind) for kind in type(self).__mro__ if issubclass(kind, Criteria))
         public = {name for names in ours for name in names if not name.startswith("_")}
         lacking = {name for name in FIGURES if self._lacks(name)}
         return [*self, *(public - lacking - set(self))]

@@ -132,6 +132,10 @@ def test_flags_are_no_parameters(model, p0):
     assert_allclose(result.predict([2.0]), np.polyval(np.polyfit(X, Y, 1), 2), rtol=1e-6)
 
 
+def test_names_pass_over_flags():
+    assert_allclose(fit(flagged, X, Y, names=["a", "b"]).x, np.polyfit(X, Y, 1), rtol=1e-6)
+
+
 @pytest.mark.parametrize("p0", [[1, 1], {"level": 1}])
 def test_p0_makes_a_flag_a_parameter(p0):
     result = fit(lambda x, slope, level=None: slope * x + (level or 0), X, Y, p0)
