@@ -112,8 +112,10 @@ class Acceptance:
             gain_ratio = max(
                 gain_ratio, (actual + cost_noise) / (step.predicted_lagrangian + cost_noise)
             )
+        # The Lagrangian alone may rise with multipliers that the model's Hessian does not know yet.
         ruin = RUIN * (abs(step.predicted_lagrangian) + step.length * (1 + step.length))
-        if actual + cost_noise < -ruin and not (self._literal or step.restoring):
+        rise = min(-actual, (trial.cost - point.cost) / scale.objective)
+        if rise - cost_noise > ruin and not (self._literal or step.restoring):
             accepted, gain_ratio = False, -np.inf
         return Decision(accepted, gain_ratio, infeasibility, level, relaxed)
 

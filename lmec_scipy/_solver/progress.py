@@ -67,7 +67,7 @@ class Progress:
         # A constant term must not make progress look small.
         least = max(self._fall * min(abs(cost), model.scale.objective), ROUNDINGS * abs(cost))
         cheaper = cost < self._cost - least and not step.restoring
-        if cheaper and infeasibility > NEARLY_FEASIBLE and step.composite:
+        if cheaper and infeasibility > NEARLY_FEASIBLE:
             cheaper = infeasibility < FAR_FROM_FEASIBLE and not violation_is_flat(model)
         if closer or infeasibility <= NEARLY_FEASIBLE:
             self._violation = point.violation
