@@ -1,6 +1,6 @@
 """Entries of C = Z (ZᵀJᵀJ Z)⁻¹ Zᵀ, from sparse factors that form neither Z nor JᵀJ.
 
-With T a diagonal just above the errors of the columns, and s its least entry,
+With T a diagonal of dampings t just above the errors of the columns, and s the least of them,
 
     [ T²/s   Jᵀ    Aᵀ ] [c]   [e/s]
     [ J     -s I      ] [.] = [ 0 ]      gives      c = Z (Zᵀ(JᵀJ + T²) Z)⁻¹ Zᵀ e.
@@ -16,18 +16,18 @@ which changes no variance of anything that the data determine.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
 from .._linalg.matrices import Array, largest
-from .covariance_dense import NEGLIGIBLE
+from .covariance_dense import MARGIN, NEGLIGIBLE
 from .jacobians import DENSE_ENTRIES, condensed
 from .sparse_lu import PivotedLU
 
 #: The least t. The system's condition number is about 1 / t, which leaves a pivot five digits.
 LEAST_DAMPING = 1e-11
-#: t over the error of its column. Noise then moves the count by the square of its reciprocal.
-MARGIN = 100.0
 #: Right-hand sides solved at once. This many random ones miss a null vector once in 10⁷ times.
 BATCH = 8
 #: The whole diagonal costs about as much as this many solves.
@@ -43,17 +43,19 @@ class SparseInverse:
         size, fit = fit.shape[1], condensed(fit)
         if rows.shape[0]:
             rows = rows[_Damped(rows.T, sp.csr_array((0, rows.shape[0])), row_error).independent()]
-        error = fit_error + largest(row_error)
-        self._system = system = _Damped(fit, rows, error)
+        # The error of A tilts Z, and by more than its own size if A is not well conditioned.
+        tilt = MARGIN * largest(row_error)
+        #: A smaller variance is that of a parameter which the constraints alone settle.
+        self._least_variance = max(tilt, LEAST_DAMPING) ** 2
+        self._system = system = _Damped(fit, rows, fit_error + tilt)
         kept = system.independent()
         self.rank = kept.size - rows.shape[0]
+        self.blurred = bool(kept.size < size and MARGIN * largest(fit_error) > NEGLIGIBLE)
+        self._null = system.null_vectors if kept.size < size else np.zeros((size, 0))
         self._place = np.full(size, -1)
         self._place[kept] = np.arange(kept.size)
-        self._null = np.zeros((size, 0))
-        self.blurred = bool(kept.size < size and MARGIN * largest(error) > NEGLIGIBLE)
-        if kept.size < size:
-            self._null = system.null_vectors()
-            self._system = _Damped(fit[:, kept], rows[:, kept], error[kept])
+        if kept.size and system.influence > NEGLIGIBLE:
+            self._system = _Damped(fit[:, kept], rows[:, kept], np.zeros(kept.size))
 
     def block(self, chosen: Array, diagonal: bool) -> tuple[Array, Array]:
         places = self._place[chosen]
@@ -65,7 +67,9 @@ class SparseInverse:
             block[np.ix_(kept, kept)] = self._system.covariances(places[kept])
         variances = block if diagonal else block.diagonal()
         # Noise tilts the null space towards a parameter by less than its standard deviation.
-        return block, (self._null[chosen] ** 2).sum(axis=1) > variances + 1
+        unknown = (self._null[chosen] ** 2).sum(axis=1) > variances + 1
+        varies = variances > self._least_variance
+        return block * (varies if diagonal else np.outer(varies, varies)), unknown
 
     def directions(self, chosen: Array) -> tuple[Array, Array]:
         """`root` and `null` for the chosen parameters."""
@@ -84,29 +88,36 @@ class _Damped:
         self._fit, self._size = fit, error.size
         self._damping = np.maximum(MARGIN * error, LEAST_DAMPING)
         self._least = least = self._damping.min(initial=1.0)
+        self._corner = self._damping**2 / least
+        diagonal = self._corner, np.full(fit.shape[0], -least), np.zeros(rows.shape[0])
         both = sp.vstack([fit, rows])
-        diagonal = [
-            self._damping**2 / least,
-            np.full(fit.shape[0], -least),
-            np.zeros(rows.shape[0]),
-        ]
         beside = sp.bmat([[None, both.T], [both, None]])
         self._factors = PivotedLU(sp.csr_array(beside + sp.diags(np.concatenate(diagonal))))
 
     def _inverse(self, vectors: Array) -> Array:
         return self._factors.solve(vectors / self._least)[: self._size]
 
+    @cached_property
     def null_vectors(self) -> Array:
         """Random ones. Times T, the sum of their outer products is about the projector."""
         probes = np.random.default_rng(0).standard_normal((self._size, BATCH))
         return self._inverse(self._damping[:, None] * probes) / BATCH**0.5
 
+    @property
+    def influence(self) -> float:
+        """About the norm of all the t² / (σ² + t²), by which the damping lowers a variance."""
+        return float(np.linalg.norm(self._damping[:, None] * self.null_vectors))
+
     def independent(self) -> Array:
         """The columns that remain when one is dropped for each null vector."""
-        if np.linalg.norm(self._damping[:, None] * self.null_vectors()) < 0.1:
+        if self.influence < 1 / MARGIN:
             return np.arange(self._size)
-        doublings = np.log2(self._factors.pivot_ratios(self._damping**2 / self._least))
-        nullity = round(doublings.sum())
+        once, twice = (np.log2(self._factors.pivot_ratios(k * self._corner)) for k in (1, 3))
+        # A σ above t adds about t²/σ² to each count of doublings, which cancels in this sum. And
+        # the noise in the σ of many null vectors must not add up to the loss of one.
+        doublings = 3 * once - twice
+        doublings[np.abs(doublings - 1) < 1 / MARGIN] = 1.0
+        nullity = max(round(doublings.sum()), 0)
         return np.sort(np.argsort(-doublings[: self._size])[nullity:])
 
     def variances(self, chosen: Array) -> Array:
@@ -129,13 +140,11 @@ class _Damped:
             columns, variances[batch] = self._columns(chosen[batch])
             block[batch] = columns[chosen].T
         np.fill_diagonal(block, variances)
-        return (block + block.T) / 2 * np.outer(variances > 0, variances > 0)
+        return (block + block.T) / 2
 
     def _columns(self, chosen: Array) -> tuple[Array, Array]:
         """Those of C, and their variances as ‖J c‖², in which rounding is squared."""
         units = np.zeros((self._size, chosen.size))
         units[chosen, np.arange(chosen.size)] = 1.0
         columns = self._inverse(units)
-        variances = ((self._fit @ columns) ** 2).sum(axis=0)
-        # A parameter that the constraints alone settle gets a variance of exactly zero.
-        return columns, np.where(variances > self._least**2, variances, 0.0)
+        return columns, ((self._fit @ columns) ** 2).sum(axis=0)
