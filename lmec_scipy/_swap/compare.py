@@ -127,7 +127,9 @@ def _failure(function: str, answer: Any) -> str | None:
     """Why the solver says that it failed, if it does. A ``curve_fit`` that fails raises."""
     if function == "fmin_slsqp":
         return answer[4] if answer[3] else None
-    return None if function == "curve_fit" or answer.success else answer.get("detail", answer.message)
+    return (
+        None if function == "curve_fit" or answer.success else answer.get("detail", answer.message)
+    )
 
 
 def _named(error: Exception) -> str:

@@ -23,6 +23,8 @@ from .least_squares import OWN_KEYWORDS, SPENT, Jacobian, Residuals, least_squar
 PIVOTS_FROM_ZERO = "1.15.0"
 #: MINPACK's budget of calls for each parameter and one more, with differences and without.
 MINPACK_CALLS = 200, 100
+#: Its words for the code 1.
+CONVERGED = "Both actual and predicted relative reductions in the sum of squares\n  are at most"
 
 
 def curve_fit(**arguments: Any) -> tuple[Any, ...]:
@@ -181,6 +183,8 @@ def _as_minpack(
         spent = f"Number of calls to function has reached maxfev = {budget}."
         reason = spent if result.message == SPENT else result.message
         raise RuntimeError(f"Optimal parameters not found: {reason}")
+    if result["success"]:
+        result["message"] = f"{CONVERGED} {ftol:f}"
     # MINPACK counts the calls for differences too.
     return result, {"nfev": residuals.calls} | ({"njev": result["njev"]} if given else {})
 

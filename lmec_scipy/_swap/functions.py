@@ -128,7 +128,8 @@ class Rows(Followed):
         if isinstance(value, float):
             return value
         values = floats(value, x).ravel()
-        self._size = values.size
+        if values.size != 1:  # A lone NaN stands for any number of rows.
+            self._size = values.size
         return values
 
     def jacobian(self, x: Array) -> Any:

@@ -119,15 +119,19 @@ def _as_scipy(
 class Residuals(Followed):
     def __init__(self, fun: Callable[..., Any], args: Any, minpack: bool) -> None:
         super().__init__(fun, args)
-        self.minpack = minpack
+        self.minpack, self._size = minpack, 1
 
     def read(self, value: Any, x: Array) -> Array:
         if self.calls == 1:
             require(not (self.minpack and np.size(value) < x.size), "'lm' has enough residuals")
             require(not (self.minpack and np.iscomplexobj(value)), "'lm' has real residuals")
-            if not np.size(value):
+            self._size = np.size(value)
+            if not self._size:
                 raise UndefinedStart("There are no residuals.")
-        return floats(value, x)
+        values = floats(value, x)
+        if values.size == 1 < self._size:  # Models return one large number to refuse a point.
+            return np.full(self._size, values.item() / self._size**0.5)
+        return values
 
 
 class Jacobian:
@@ -186,11 +190,12 @@ def sides(bounds: Any, size: int) -> tuple[Array, Array]:
 
 def _strictly_inside(start: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     """'trf' never touches a bound, so models and their callers divide by what is bounded at 0."""
-    with np.errstate(invalid="ignore", under="ignore"):
-        low = np.where(lower == 0, NEARLY_ZERO, lower + np.abs(np.nan_to_num(np.spacing(lower))))
-        high = np.where(upper == 0, -NEARLY_ZERO, upper - np.abs(np.nan_to_num(np.spacing(upper))))
-    roomy = low < high
-    low, high = np.where(roomy, low, lower), np.where(roomy, high, upper)
+    low = lower * (1 + EPS * np.sign(lower)) + NEARLY_ZERO
+    high = upper * (1 - EPS * np.sign(upper)) - NEARLY_ZERO
+    if not (low < high).all():  # There is nothing between some pair of bounds.
+        return start, lower, upper
+    if ((low < start) & (start < high)).all():
+        return start, low, high
     move = np.minimum(START_INSIDE * np.maximum(np.abs(start), 1.0), (high - low) / 2)
     start = start + move * (start <= low) - move * (start >= high)
     return np.minimum(np.maximum(start, low), high), low, high

@@ -123,6 +123,10 @@ class Router:
             return latest[0].answer(Request(self._name, arguments, self.__wrapped__))
         return from_callers_line(self.__wrapped__, args, kwargs)
 
+    def __getattr__(self, name: str) -> Any:
+        """Such as ``__code__`` and ``__defaults__``, from which wrappers choose their keywords."""
+        return getattr(vars(self).get("__wrapped__"), name)
+
     def __reduce__(self) -> tuple[Any, ...]:
         """It loads as whatever has its name then, so the pickle needs SciPy alone."""
         return pkgutil.resolve_name, (f"scipy.optimize:{self._name}",)

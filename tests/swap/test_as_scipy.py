@@ -1,5 +1,6 @@
 """What SciPy's callers rely on beyond the answer: odd input, failures, words and warnings."""
 
+import pickle
 import re
 import warnings
 
@@ -230,6 +231,27 @@ def test_labels_are_ignored_as_in_scipy(swapped):
 
     so.curve_fit(model, T, Y, start)
     assert seen[0] == start.tolist()
+
+
+def test_one_large_number_refuses_a_point(swapped):
+    """The first step of Gauss and Newton from 9 ends at -3."""
+    result = so.least_squares(lambda x: 1e10 if x[0] <= 0 else np.sqrt(x) - [0.9, 1.1], 9.0)
+    assert result.success and result.x == pytest.approx(1)
+
+
+@pytest.mark.parametrize("function", ["minimize", "least_squares"])
+def test_workers_can_unpickle_the_model(swapped, function):
+    sent = []
+
+    def remote(fun, points):
+        sent.append(pickle.dumps(fun))
+        return list(map(pickle.loads(sent[-1]), points))
+
+    if function == "minimize":
+        result = slsqp(options={"workers": remote})
+    else:
+        result = so.least_squares(np.subtract, [0, 0], args=[TARGET], workers=remote)
+    assert sent and result.x == pytest.approx(TARGET)
 
 
 def test_nothing_to_fit_is_a_success(swapped):

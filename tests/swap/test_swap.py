@@ -103,6 +103,7 @@ def test_functions_pickle_whenever_they_were_taken():
         stored = pickle.dumps([before, during])
         assert pickle.loads(stored) == [before, during]
         assert list(map(inspect.signature, during)) == list(map(inspect.signature, before))
+        assert [each.__code__ for each in during] == [each.__code__ for each in before]
     assert pickle.loads(stored) == pickle.loads(pickle.dumps([before, during])) == [before] * 2
     assert b"lmec" not in stored
 
