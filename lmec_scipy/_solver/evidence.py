@@ -106,7 +106,8 @@ def gather(
     slopes = slope, terms, _, room = _slopes(model, step, multipliers, second)
     # A move by the rounding of x changes the gradient too.
     error, gains = ROUNDINGS * (terms + second * np.abs(point.x)), slopes.gains()
-    flat = slope <= error + tolerances.gtol * (terms + objective_size(model, second) / size)
+    usual = terms + objective_size(model, second) / size
+    flat = slope <= error + tolerances.gtol * usual
     if not squares and flat.all():
         return Evidence(step, goal, slopes, stationary=True)
     done = gains <= goal.worthwhile
@@ -117,7 +118,7 @@ def gather(
     error += ERRORS * problem.gradient_error(point, multipliers)
     within = bool((slope <= error + min(tolerances.gtol, DEFAULT_TOLERANCE) * terms).all())
     undamped = undamped_step(model, step, goal.wanted) if settled or failing or within else None
-    nearly, decrease = slope <= error + DEFAULT_TOLERANCE**0.5 * terms, np.inf
+    nearly, decrease = slope <= error + DEFAULT_TOLERANCE**0.5 * usual, np.inf
     if undamped is not None:  # Otherwise the model is not convex, and curvature limits no gain.
         nearly |= gains <= goal.acceptable
         decrease = abs(undamped.predicted_lagrangian) * model.scale.objective
