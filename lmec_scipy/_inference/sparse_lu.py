@@ -26,7 +26,7 @@ class PivotedLU:
         long = np.diff(matrix.indptr) > LONG_ROW * self.size**0.5
         short = np.flatnonzero(~long)
         order = np.concatenate([short[_ordering(matrix[short][:, short])], np.flatnonzero(long)])
-        self._matrix, order = _stretched(matrix, long, order)
+        self._matrix, order, self._diagonal_rows = _stretched(matrix, long, order)
         self._factors = splu(_narrow(self._matrix[:, order]), "NATURAL")
         self._place = np.argsort(order)
         #: The step of the elimination at which each row, and each column, is the pivot's.
@@ -44,14 +44,15 @@ class PivotedLU:
     def pivot_ratios(self, added: Array) -> Array:
         """The factor by which each column's pivot grows if `added` joins the diagonal's start.
 
-        The same pivots are taken again, so `added` must be small.
+        The same pivots are taken again, so `added` must be small. The product of the factors is
+        that of the determinants: those of the links within long rows come last.
         """
-        first = np.arange(added.size)
-        changed = self._matrix + sp.csr_array((added, (first, first)), shape=self._matrix.shape)
+        places = self._diagonal_rows[: added.size], np.arange(added.size)
+        changed = self._matrix + sp.csr_array((added, places), shape=self._matrix.shape)
         changed = changed[np.argsort(self._row_step)][:, np.argsort(self._column_step)]
         again = splu(_narrow(changed), "NATURAL", diag_pivot_thresh=0.0)
         ratios = again.U.diagonal()[again.perm_c] / self._factors.U.diagonal()
-        return np.abs(ratios[self._column_step[: self.size]])
+        return np.abs(ratios[self._column_step])
 
     def inverse_diagonal(self, count: int, most_entries: int) -> Array | None:
         """Its first `count` entries; None if that needs a dense matrix of over `most_entries`.
@@ -118,11 +119,15 @@ def _block_row(triangle: sp.csr_array, block: Array, columns: Array) -> tuple[Ar
     return dtrtri(dense[:, : block.size])[0], dense[:, block.size :]
 
 
-def _stretched(matrix: sp.csr_array, long: Array, order: Array) -> tuple[sp.csr_array, Array]:
+def _stretched(
+    matrix: sp.csr_array, long: Array, order: Array
+) -> tuple[sp.csr_array, Array, Array]:
     """Cut the long rows into pieces, linked by new unknowns for their partial sums (Grcar, 1990).
 
     The determinant and the inverse's old entries stay as they were. Each link is eliminated right
     after its piece, so a pivot spreads one piece through the factors, and never a whole row.
+
+    Returns the matrix, the order of its columns, and the rows that now hold the old diagonal.
     """
     entries, size, step = matrix.tocoo(), matrix.shape[0], np.argsort(order)
     rows, cut = entries.row.astype(np.int64), long[entries.row]
@@ -133,11 +138,13 @@ def _stretched(matrix: sp.csr_array, long: Array, order: Array) -> tuple[sp.csr_
     )  # The last piece keeps the row's place.
     piece_row[linked] = links = size + np.arange(linked.size)
     rows[cut], ones = piece_row[piece], np.ones(links.size)
+    diagonal_rows, on_diagonal = np.arange(size), entries.row == entries.col
+    diagonal_rows[entries.col[on_diagonal]] = rows[on_diagonal]
     values = np.concatenate([entries.data, ones, -ones])
     rows = np.concatenate([rows, links, piece_row[linked + 1]])
     columns = np.concatenate([entries.col, links, links])
     step = np.concatenate([step, (stretch[linked] + 1) * PIECE - 0.5])
-    return sp.csr_array((values, (rows, columns))), np.argsort(step, kind="stable")
+    return sp.csr_array((values, (rows, columns))), np.argsort(step, kind="stable"), diagonal_rows
 
 
 def _ordering(matrix: sp.csr_array) -> Array:

@@ -246,3 +246,13 @@ def test_curve_fit_says_when_a_limit_zeroes_an_error(limit):
     ) as caught:
         pcov = curve_fit(lambda x, a, b: a * x + b, [0, 1, 2, 3], [1, 3.1, 4.9, 7], **limit)[1]
     assert pcov[0, 0] == 0 and caught[0].filename == __file__
+
+
+def test_shared_parameters_that_repeat_each_other_are_counted():
+    """Twenty dense columns of rank 3 beside an intercept for each pair of rows."""
+    random = np.random.default_rng(3)
+    shared = random.normal(size=(1200, 3)) @ random.normal(size=(3, 20))
+    fit = sp.hstack([shared, sp.kron(sp.identity(600), np.ones((2, 1)))])
+    result = at_its_solution(fit, (0, 620))
+    assert result.degrees_of_freedom() == 597
+    assert np.isinf(errors_of(result)).tolist() == [True] * 20 + [False] * 600
