@@ -6,6 +6,7 @@ when they fill in.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any, Protocol
 
 import numpy as np
@@ -36,8 +37,13 @@ NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
 class Factorization(Protocol):
-    def refactor(self, data: Array) -> bool:
-        """Factorise the matrix with these values; False at a zero pivot."""
+    """Reading the pivots copies the factors, so it is done only on request."""
+
+    def refactor(self, data: Array) -> None:
+        """Factorise the matrix with these values."""
+
+    def is_regular(self) -> bool:
+        """False if it met a zero pivot. Solves are then meaningless."""
 
     def negative_pivots(self) -> int: ...
 
@@ -98,25 +104,32 @@ class Qdldl:
         self._matrix.indices = pattern.indices.astype(np.int64)
         self._matrix.indptr = pattern.indptr.astype(np.int64)
         self._solver: Any = None
+        self._pivots: Array | None = None
 
-    def refactor(self, data: Array) -> bool:
-        self._matrix.data = data
+    def refactor(self, data: Array) -> None:
+        self._matrix.data, self._pivots = data, None
         try:
             if self._solver is None:
                 self._solver = qdldl.Solver(self._matrix, upper=True)
             else:
                 self._solver.update(self._matrix, upper=True)
         except (RuntimeError, ValueError):
-            return False
-        # An update stops at a zero pivot without a word.
-        self._pivots = self._solver.factors()[1]
-        return bool(self._pivots.all() and np.isfinite(self._pivots.sum()))
+            self._pivots = np.zeros(1)
+
+    def is_regular(self) -> bool:
+        pivots = self._read_pivots()  # An update stops at a zero one without a word.
+        return bool(pivots.all() and np.isfinite(pivots.sum()))
 
     def negative_pivots(self) -> int:
-        return int(np.count_nonzero(self._pivots < 0))
+        return int(np.count_nonzero(self._read_pivots() < 0))
+
+    def _read_pivots(self) -> Array:
+        if self._pivots is None:
+            self._pivots = self._solver.factors()[1]
+        return self._pivots
 
     def solve(self, rhs: Array) -> Array:
-        return self._solver.solve(rhs)
+        return np.zeros(rhs.size) if self._solver is None else self._solver.solve(rhs)
 
 
 class SuperLU:
@@ -131,21 +144,23 @@ class SuperLU:
         self._tuning = {} if heavy else {"relax": 1, "panel_size": 1}
         self._factors: Any = None
 
-    def refactor(self, data: Array) -> bool:
+    def refactor(self, data: Array) -> None:
         self.matrix.data, self._factors = data[self._slots], None
-        try:
+        with suppress(RuntimeError):
             self._factors = splu(self.matrix, "NATURAL", **self._tuning, **NO_PIVOTING)
-        except RuntimeError:
-            return False
+
+    def is_regular(self) -> bool:
         # At a zero pivot it swaps rows, and U's diagonal then no longer gives the inertia.
-        return np.array_equal(self._factors.perm_r, self._factors.perm_c)
+        factors = self._factors
+        return factors is not None and np.array_equal(factors.perm_r, factors.perm_c)
 
     def negative_pivots(self) -> int:
         return int(np.count_nonzero(self._factors.U.diagonal() < 0))
 
     def solve(self, rhs: Array) -> Array:
-        solution = np.empty(rhs.size)
-        solution[self._order] = self._factors.solve(rhs[self._order])
+        solution = np.zeros(rhs.size)
+        if self._factors is not None:
+            solution[self._order] = self._factors.solve(rhs[self._order])
         return solution
 
 

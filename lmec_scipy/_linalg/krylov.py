@@ -17,6 +17,8 @@ RESTARTS = 4
 SHORT = 200
 #: The relative residual that rounding leaves in a product with a matrix of norm near 1.
 ROUNDED = 16 * EPS
+#: Iterations of GMRES that show its rate. It spends the first few on outlying eigenvalues.
+FIRST_RATE = 5
 
 
 def conjugate_gradients(
@@ -136,33 +138,37 @@ def _minres_cycle(
     return x, used
 
 
-def gmres(multiply: Product, rhs: Array, target: float, limit: int) -> tuple[Array, bool]:
-    """Solve a system near the identity to an absolute residual; also say if that was reached."""
+def gmres(
+    multiply: Product, rhs: Array, target: float, limit: int, hasty: bool = False
+) -> tuple[Array, bool]:
+    """Solve a system near the identity to an absolute residual; also say if that was reached.
+
+    If `hasty`, it gives up once its rate so far would not reach that within the limit.
+    """
     size = norm(rhs)
     if not target < size < np.inf:
-        return np.zeros(rhs.size), size <= target
-    basis = [rhs / size]
-    hessenberg, goal = np.zeros((limit + 1, limit)), size * np.eye(1, limit + 1)[0]
-    left = goal / size
+        return np.zeros(rhs.size), size <= target < np.inf
+    basis, hessenberg = np.empty((limit + 1, rhs.size)), np.zeros((limit + 1, limit))
+    basis[0], left = rhs / size, np.eye(1, limit + 1)[0]
     for k in range(1, limit + 1):
-        vector = multiply(basis[-1])
-        for i, earlier in enumerate(basis):
-            hessenberg[i, k - 1] = earlier @ vector
-            vector = vector - hessenberg[i, k - 1] * earlier
-        hessenberg[k, k - 1] = norm(vector)
-        if not np.isfinite(hessenberg[k, k - 1]):
+        vector, column = multiply(basis[k - 1]), hessenberg[: k + 1, k - 1]
+        for _ in range(2):  # Gram-Schmidt keeps the basis orthogonal if it is done twice.
+            shares = basis[:k].dot(vector)
+            vector = vector - shares.dot(basis[:k])
+            column[:k] += shares
+        column[k] = norm(vector)
+        if not column[k] < np.inf:
             return np.zeros(rhs.size), False
         # The residual is along the one vector that is orthogonal to the Hessenberg's columns.
-        left[k] = -left[:k] @ hessenberg[:k, k - 1] / (hessenberg[k, k - 1] or EPS**2)
-        reached = size <= target * norm(left)
-        if reached or hessenberg[k, k - 1] <= EPS * norm(hessenberg[:, k - 1]):
+        left[k] = -left[:k].dot(column[:k]) / (column[k] or EPS**2)
+        fall = norm(left)
+        reached = size <= target * fall
+        slow = hasty and k >= FIRST_RATE and target < size * fall ** (-limit / k)
+        if reached or slow or column[k] <= EPS * norm(column):
             break
-        basis.append(vector / hessenberg[k, k - 1])
-    weights = np.linalg.lstsq(hessenberg[: k + 1, :k], goal[: k + 1], rcond=None)[0]
-    solution = np.zeros(rhs.size)
-    for weight, vector in zip(weights, basis, strict=False):
-        solution += weight * vector
-    return solution, reached
+        basis[k] = vector / column[k]
+    weights = np.linalg.lstsq(hessenberg[: k + 1, :k], size * np.eye(1, k + 1)[0], rcond=None)[0]
+    return weights.dot(basis[:k]), reached
 
 
 def refined_solution(multiply: Product, nearly_solve: Product, rhs: Array, limit: int) -> Array:

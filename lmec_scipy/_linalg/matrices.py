@@ -180,3 +180,12 @@ class RowBlocks:
 
     def __mul__(self, weight: float) -> RowBlocks:
         return RowBlocks(self.group, self.blocks, weight * self.weights)
+
+
+def may_be_indefinite(term: Matrix) -> bool:
+    """Of a term of the Hessian. Zeros stand in for those that are not in use."""
+    if isinstance(term, LowRank):
+        return not term.convex
+    if isinstance(term, RowBlocks):
+        return bool(term.weights.any())
+    return not sp.issparse(term) or bool(term.data.any())

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .krylov import SHORT, Product, conjugate_gradients, minres
-from .matrices import Array, LowRank, Matrix, Norms, norm
+from .matrices import Array, LowRank, Matrix, Norms, may_be_indefinite, norm
 from .protocol import Derivatives, Scale, ScaledProducts, check_time
 
 #: The paper's budget for one run of conjugate gradients, and its tolerances.
@@ -65,7 +65,7 @@ class MatrixFreeBackend(ScaledProducts):
         if not self.inexact:
             tolerance = TIGHT
         rhs = np.where(self._mask > 0, rhs, 0.0)
-        indefinite = self._curved and any(map(_may_be_indefinite, self.derivatives.curvature))
+        indefinite = self._curved and any(map(may_be_indefinite, self.derivatives.curvature))
         rows = self._mask[self._n :].sum() if indefinite else np.inf
         return minres(multiply, rhs, self._precondition, tolerance, self._budget(), rows)
 
@@ -137,10 +137,6 @@ class MatrixFreeBackend(ScaledProducts):
         ratio = (plain**2 * bottom / scale.rows**2)[kept[n:]]
         sides = kept[n:] * scale.rows * np.median(ratio) ** 0.5
         return lambda v: np.concatenate([top * v[:n], sides * (given @ (sides * v[n:]))])
-
-
-def _may_be_indefinite(term: Matrix) -> bool:
-    return not isinstance(term, LowRank) or not term.convex
 
 
 def _cg_target(rhs: Array) -> float:

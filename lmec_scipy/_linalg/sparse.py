@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator
 from .assembly import GaussNewtonParts, Part, Pattern, curvature_parts, rows_part, same_key
 from .factorization import HEAVY_WIDTH, HEAVY_WORK, envelope_width, factorization_for
 from .krylov import gmres, refined_solution
-from .matrices import Array, LowRank, Matrix, Norms, RowBlocks, largest, norm
+from .matrices import Array, Matrix, Norms, RowBlocks, largest, may_be_indefinite, norm
 from .protocol import Derivatives, Scale, ScaledProducts, check_time
 
 #: A pivot of this size costs the factors all but four of their digits.
@@ -39,8 +39,11 @@ class SparseBackend(ScaledProducts):
         self._deadline = deadline
         self._pattern: Pattern | None = None
         self._gauss_newton: GaussNewtonParts | None = None
-        self._heavy: bool | None = None
+        self._heavy = False
         self._factors: Any = None
+        #: The mask and the `curved` of the system that the factors are of.
+        self._factored: tuple[Array, bool] | None = None
+        self._views: dict[bool, tuple[Matrix, Matrix]] = {}
         self._data: dict[bool, Array] = {}
         self._diagonals: dict[bool, Array] = {}
         self._system: tuple[Array, Array, bool] | None = None
@@ -50,31 +53,35 @@ class SparseBackend(ScaledProducts):
 
     @property
     def reuses_factors(self) -> bool:
-        return bool(self._heavy)
+        return self._heavy
 
     def load(self, derivatives: Derivatives, scale: Scale) -> None:
         self.derivatives, self.scale = derivatives, scale
         self._n, self._size = scale.variables.size, scale.stacked.size
-        self._parts = self._collect_parts()
-        size = self._size + self._added.size
-        if self._pattern is None or not self._pattern.fits(self._parts, size):
-            self._pattern = self._factors = None  # Free the old ones first.
-            self._data, self._system = {}, None
-            self._pattern = Pattern(self._parts, size)
-            if self._heavy is None:
-                self._width, self._first_sizes = envelope_width(self._pattern), scale.variables
-                self._heavy = self._width > HEAVY_WIDTH and size * self._width**2 > HEAVY_WORK
-            self._factors = factorization_for(self._pattern, self._width)
-            self._views: dict[bool, tuple[Matrix, Matrix]] = {}
-            self._factored: tuple[Array, bool] | None = None
-            self._scaled_for = None
+        if self._pattern is None:
+            pattern = self._lay_out(with_blocks=False)
+            self._width, self._first_sizes = envelope_width(pattern), scale.variables
+            self._heavy = self._width > HEAVY_WIDTH and pattern.size * self._width**2 > HEAVY_WORK
+        pattern = self._lay_out(with_blocks=not self._heavy)
         if scale is not self._scaled_for:
             self._units = np.concatenate([scale.stacked, np.ones(self._added.size)])
-            self._scaled_for, self._entry_scale = scale, self._pattern.outer(self._units)
+            self._scaled_for, self._entry_scale = scale, pattern.outer(self._units)
         self._twin_size: float | None = None
         self._data, self._system = {}, None
 
-    def _collect_parts(self) -> list[Part]:
+    def _lay_out(self, with_blocks: bool) -> Pattern:
+        """Collect the parts, and give them a pattern. An ordering lasts while the places do."""
+        self._parts, old = self._collect_parts(with_blocks), self._pattern
+        size = self._size + self._added.size
+        if old is None or not old.fits(self._parts, size):
+            self._data, self._views, self._scaled_for = {}, {}, None
+            self._pattern = new = Pattern(self._parts, size)
+            if old is None or not same_key((old.indptr, old.indices), (new.indptr, new.indices)):
+                self._factors = self._factored = None
+        assert self._pattern is not None
+        return self._pattern
+
+    def _collect_parts(self, with_blocks: bool) -> list[Part]:
         """J first, then H. What cannot be factorised, or should not, is set aside."""
         fit = self.derivatives.residual_jacobian
         parts, added = [rows_part(self.derivatives.jacobian, self._n)], np.empty(0)
@@ -89,10 +96,10 @@ class SparseBackend(ScaledProducts):
         for term in self.derivatives.curvature:
             if isinstance(term, LinearOperator):
                 self._aside.append(term)
-            elif self._heavy and isinstance(term, RowBlocks):
+            elif isinstance(term, RowBlocks) and not with_blocks:
                 self._aside += [term] if term.weights.any() else []
             else:
-                self._may_be_indefinite |= not (isinstance(term, LowRank) and term.convex)
+                self._may_be_indefinite |= may_be_indefinite(term)
                 more, diagonal = curvature_parts(term, self._size + added.size)
                 parts, added = parts + more, np.concatenate([added, diagonal])
         self._added = added
@@ -106,7 +113,7 @@ class SparseBackend(ScaledProducts):
             mask[: self._size] = keep
         system = np.concatenate([diagonal, self._added]), mask, curved
         if self._system is not None and same_key(self._system, system):
-            return True
+            return self._factored is not None
         self._system, self._fresh = system, False
         if curved not in self._data:
             self._fill(curved)
@@ -114,47 +121,45 @@ class SparseBackend(ScaledProducts):
         lasting = self._heavy and all(map(_uniform, np.split(diagonal, [self._n])))
         if lasting and self._factored is not None and same_key(self._factored, system[1:]):
             return True
-        if not self._refactor():
-            self._system = None
-        return self._system is not None
+        return self._refactor()
 
     def _refactor(self) -> bool:
-        """False if the matrix is not convex. Redundant rows can cancel a pivot of one that is."""
+        """False if the matrix is not convex. If it must be, no pivot is read until a solve asks."""
         assert self._system is not None
-        convex = not (self._system[2] and self._may_be_indefinite)
-        negatives = np.count_nonzero(np.signbit(self._system[0]))
-        for floor in SMALLEST_PIVOT, SAFE_PIVOT:
-            if regular := self._factorise(floor):
-                if self._factors.negative_pivots() == negatives:
-                    return True
-                if not convex:
-                    return False
-        return regular and convex
+        diagonal, _, curved = self._system
+        self._factorise(SMALLEST_PIVOT)
+        if not (curved and self._may_be_indefinite):
+            return True
+        negatives = np.count_nonzero(np.signbit(diagonal))
+        if not (self._regular() and self._factors.negative_pivots() == negatives):
+            self._factored = None
+        return self._factored is not None
 
-    def _factorise(self, floor: float) -> bool:
+    def _regular(self) -> bool:
+        """Redundant rows can cancel a pivot. The factors are then remade with a safer floor."""
+        if not self._factors.is_regular():
+            self._factorise(SAFE_PIVOT)
+        return self._factors.is_regular()
+
+    def _factorise(self, floor: float) -> None:
         assert self._pattern is not None and self._system is not None
         diagonal, mask, curved = self._system
-        pivots = np.copysign(np.maximum(np.abs(diagonal), floor), diagonal)
-        rows = slice(self._n, self._size)
-        pivots[rows], self._factored_floor = (
-            np.minimum(pivots[rows], -self._row_floor),
-            max(floor, self._row_floor),
-        )
-        pivots[~mask] = np.copysign(HELD, diagonal[~mask])
-        if curved:
+        self._factored_floor = max(floor, self._row_floor)
+        pivots = np.maximum(np.abs(diagonal), floor)
+        rows = pivots[self._n : self._size]
+        np.maximum(rows, self._row_floor, out=rows)
+        pivots[~mask] = HELD
+        np.copysign(pivots, diagonal, out=pivots)
+        if curved and self._aside:
             pivots[: self._n] += self._size_of_products()
         data, places = self._data[curved], self._pattern.diagonal
-        plain = self._diagonals[curved]
-        data[places] = plain + pivots
-        self._factored, self._fresh = None, True
-        regular = self._factors.refactor(data)
-        data[places] = plain
-        if not regular:
-            return False
-        self._factored = mask, curved
+        data[places] = self._diagonals[curved] + pivots
+        self._factors = self._factors or factorization_for(self._pattern, self._width)
+        self._factors.refactor(data)
+        data[places] = self._diagonals[curved]
+        self._factored, self._fresh = (mask, curved), True
         if self.reuses_factors:
             self._factored_units = self._balanced_units()
-        return True
 
     def _balanced_units(self) -> Array:
         """The units of K, times the size of each row of J.
@@ -180,10 +185,7 @@ class SparseBackend(ScaledProducts):
             return (mask * self._factors.solve(rhs))[: self._size]
         floor, (solution, reached) = self._row_floor, self._refined(rhs, tolerance)
         if not reached and (not self._fresh or self._row_floor != floor):
-            if not self._refactor():
-                self._system = None
-                return np.full(self._size, np.nan)
-            solution, _ = self._refined(rhs, tolerance)
+            solution = self._refined(rhs, tolerance)[0] if self._refactor() else np.nan * rhs
         return solution[: self._size]
 
     def multiply(self, stacked: Array, curved: bool = True) -> Array:
@@ -228,13 +230,18 @@ class SparseBackend(ScaledProducts):
         def near_identity(v: Array) -> Array:
             return precondition(multiply(v))
 
-        # Preconditioned on the left, GMRES's residual is near the error itself.
-        first = precondition(rhs)
-        if aside or not self._fresh:
-            return gmres(near_identity, first, tolerance * norm(first), REFINEMENTS)
-        residual, tolerance = rhs - multiply(first), min(tolerance, ACCURACY)
-        if norm(residual) <= tolerance * norm(rhs):
-            return first, True
+        first, direct = precondition(rhs), self._fresh and not aside
+        if direct:
+            residual, tolerance = rhs - multiply(first), min(tolerance, ACCURACY)
+            if norm(residual) <= tolerance * norm(rhs):
+                return first, True
+        # Preconditioned on the left, GMRES's residual is near the error itself. That presumes
+        # regular factors.
+        if not self._factors.is_regular():
+            return self._refined(rhs, tolerance) if self._regular() else (np.nan * rhs, False)
+        if not direct:
+            hasty = not self._fresh
+            return gmres(near_identity, first, tolerance * norm(first), REFINEMENTS, hasty)
         error = precondition(residual)
         if norm(error) <= tolerance**0.5 * norm(first):
             return first + error, True  # One correction squares the relative error.

@@ -43,7 +43,8 @@ class Sparse:
         self.negative_pivots, self.solve = factors.negative_pivots, factors.solve
 
     def refactor(self, matrix):
-        return self._factors.refactor(matrix[self._rows, self._columns])
+        self._factors.refactor(matrix[self._rows, self._columns])
+        return self._factors.is_regular()
 
 
 @pytest.fixture(params=["dense", "dense by LU", "qdldl", "superlu", "superlu with supernodes"])
