@@ -6,8 +6,9 @@ import scipy.sparse as sp
 from linearised import point_at, pose
 from numpy.testing import assert_allclose
 from scipy.optimize import NonlinearConstraint
+from solving import Recorded
 
-from lmec_scipy._solver.curvature.differenced import PATIENCE
+from lmec_scipy._linalg.matrices import RowBlocks
 from lmec_scipy._solver.curvature.rows import RowCurvature
 from lmec_scipy._solver.curvature.secants import DenseBFGS, DenseSR1, LimitedBFGS, LimitedSR1
 from lmec_scipy._solver.curvature.whole import WholeCurvature
@@ -77,19 +78,35 @@ def test_a_constraints_curvature_counts_once_times_its_multiplier(kind, backend,
     assert_allclose(matrix_of(curvature.terms(old, multipliers)), -2 * INDEFINITE, atol=1e-3)
 
 
-def test_a_slow_run_measures_the_curvature_that_its_steps_never_crossed():
-    quadric = NonlinearConstraint(
-        lambda x: x @ INDEFINITE @ x / 2, 1, 1, jac=lambda x: sp.csr_array([INDEFINITE @ x])
-    )
-    # The last variable stays on its bound.
-    problem = pose(np.sum, np.ones_like, [1, 2, 3], None, [(0, 3)] * N, quadric, "sparse")
-    curvature, old, multipliers = RowCurvature(problem, DenseSR1(N)), problem.start, np.ones(1)
-    for _ in range(PATIENCE):
-        assert not np.allclose(matrix_of(curvature.terms(old, multipliers)), INDEFINITE, atol=0.1)
-        new = point_at(problem, old.x + [1e-3, 3e-3, 0])
-        curvature.update(old, new, multipliers, SIZES)
-        old = new
-    assert_allclose(matrix_of(curvature.terms(old, multipliers)), INDEFINITE, atol=1e-6)
+def quadric_problem(hessian, steepness=0.0):
+    """Its last variable starts on a bound. The calls of the constraint's Jacobian are kept."""
+    jacobian = Recorded(lambda x: sp.csr_array([hessian @ x]))
+    quadric = NonlinearConstraint(lambda x: x @ hessian @ x / 2, 1, 1, jac=jacobian)
+    objective = lambda x: x.sum() + steepness * x @ x / 2, lambda x: 1 + steepness * x
+    return pose(*objective, [1, 2, 3], None, [(0, 3)] * N, quadric, "sparse"), jacobian
+
+
+def after_one_step(problem):
+    curvature, multipliers = RowCurvature(problem, DenseSR1(N)), np.ones(1)
+    curvature.recall({}, problem.start)
+    new = point_at(problem, problem.start.x + [1e-3, 3e-3, 0])
+    curvature.update(problem.start, new, multipliers, SIZES)
+    return matrix_of([t for t in curvature.terms(new, multipliers) if isinstance(t, RowBlocks)])
+
+
+@pytest.mark.parametrize(("hessian", "moves"), [(INDEFINITE, 3), (np.outer(*CONVEX[[1, 1]]), 2)])
+def test_curvature_that_matters_is_measured_where_no_step_went(hessian, moves):
+    """A move for each unit of rank, and one more to see that there is nothing left."""
+    problem, jacobian = quadric_problem(hessian)
+    assert_allclose(after_one_step(problem), hessian, atol=1e-4)
+    assert len(jacobian.points) == 3 + moves  # The start, the layout and the step come first.
+    assert jacobian.points.max() <= 3
+
+
+def test_curvature_that_is_slight_beside_the_objectives_is_not_measured():
+    problem, jacobian = quadric_problem(INDEFINITE, steepness=1e3)
+    after_one_step(problem)
+    assert len(jacobian.points) == 3
 
 
 def test_one_step_shows_a_sphere_whatever_the_scale():

@@ -139,12 +139,13 @@ def test_an_ill_conditioned_objective_takes_fewer_steps_than_any_krylov_method_c
     assert_allclose(result.fun, -0.5 * N / (N + 1))
 
 
-def test_a_fit_under_thousands_of_curved_limits_ends_soon_after_their_curvature_is_measured():
+def test_a_fit_under_thousands_of_curved_limits_needs_no_interior_point_method(monkeypatch):
     """The problem is convex, so a point that meets the first-order conditions is the solution."""
-    problem = track(10_000)
+    monkeypatch.delattr("lmec_scipy._solver.qp.solve.interior_point")
+    problem = track(6000)
     limits = NonlinearConstraint(problem.constraints, -np.inf, 0, problem.constraint_jac)
     fit = SumOfSquares(problem.residuals, problem.residual_jac)
-    result = solve(fit, problem.x0, constraints=limits, options={"maxiter": 2 * PATIENCE})
+    result = solve(fit, problem.x0, constraints=limits, options={"maxiter": 25})
     rows, multipliers = problem.constraints(result.x), result.v[0]
     assert result.success and rows.max() < 1e-8 and multipliers.min() >= 0
     assert abs(multipliers * rows).max() < 1e-6
