@@ -77,7 +77,7 @@ class Misfit:
         of_means: bool = False,
     ) -> None:
         self.model, self.label, self.data = parameters.calling(model), label, data
-        self.model_jac = None
+        self.sets, self.model_jac = (data,), None
         if callable(jac):
             self.model_jac = ModelJacobian(parameters.calling(jac), transposed, data.is_complex)
         elif derivatives == "jax":

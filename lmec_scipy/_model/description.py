@@ -10,6 +10,7 @@ import numpy as np
 
 from .._linalg.matrices import Array
 from .blocks import Block, Joined
+from .data import Data
 from .losses import Deviance, Loss, SparingPriors
 from .names import by_name
 from .noise import NORMAL, Noise
@@ -33,6 +34,11 @@ class Description:
         return 0 if priors is None else priors.indices.size
 
     @property
+    def sets(self) -> list[Data]:
+        """The data of the blocks that have any."""
+        return [data for block in self.blocks for data in getattr(block, "sets", ())]
+
+    @property
     def residuals(self) -> Block:
         if len(self.blocks) == 1 and self.parameters.priors is None:
             return self.blocks[0]
@@ -51,7 +57,8 @@ class Description:
         old = self.parameters
         lower, upper = old.lower if lower is None else lower, old.upper if upper is None else upper
         start = np.minimum(np.maximum(start, lower), upper)
-        return replace(self, parameters=replace(old, start=start, lower=lower, upper=upper))
+        new = replace(old, start=start, lower=lower, upper=upper, defaults=None)
+        return replace(self, parameters=new)
 
 
 def describe(

@@ -49,6 +49,8 @@ class Parameters:
     priors: Priors | None = None
     #: The arguments among the model's that are no parameters: see `WithFlags`.
     flags: tuple[tuple[int, Any], ...] = ()
+    #: If no start was given: `start` with the signature's defaults put in. Others may be tried.
+    defaults: Array | None = None
 
     @property
     def bounds(self) -> Bounds:
@@ -104,6 +106,9 @@ def parse_parameters(
     if fixed:
         start, bounds = _with_fixed(fixed, known, start, bounds)
     parameters = parameters_at(start, bounds, tuple(known), "p0", known if by_name else None)
+    # A model that takes *parameters needs a `p0` to count them, and ones are the default start.
+    if p0 is None or (open_ended and not arguments and not by_name and (start == 1).all()):
+        parameters = replace(parameters, defaults=_with_defaults(parameters, defaults))
     if priors is not None:
         parameters = replace(parameters, priors=parse_priors(priors, known, parameters))
     if defaults is not arguments:
@@ -239,6 +244,15 @@ def _named_start(p0: Any, known: list[str], defaults: dict[str, Any], bounds: An
         for i, name in enumerate(known):
             if name in p0 or isinstance(defaults.get(name), Real):
                 start[i] = _one_number(p0.get(name, defaults.get(name)), f"`p0[{name!r}]`")
+    return start
+
+
+def _with_defaults(parameters: Parameters, defaults: dict[str, Any]) -> Array:
+    start = parameters.start.copy()
+    for i, name in enumerate(parameters.names or ()):
+        value = defaults.get(name, REQUIRED)
+        if value is not REQUIRED and isinstance(value, Real) and np.isfinite(float(value)):
+            start[i] = min(max(value, parameters.lower[i]), parameters.upper[i])
     return start
 
 

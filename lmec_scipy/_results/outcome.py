@@ -20,7 +20,8 @@ from .._model.losses import Deviance
 from .._model.noise import Counts
 from .._model.problem import RobustPoint, scale_rows, with_influence
 from .._model.refit import Refit
-from .._model.solve import CODES, Solution, solve
+from .._model.solve import CODES, Solution
+from .._model.starts import solve_best
 from .._run.report import print_summary
 from .._run.results import result_of
 from .._solver.status import Status
@@ -37,7 +38,7 @@ ZERO_MEAN = (
 def solved(description: Description, kind: type[FitResult] = FitResult, **more: Any) -> Any:
     """The result of solving it, as from `fit_result`. Ctrl-C goes on with the best one so far."""
     try:
-        solution = solve(description)
+        solution = solve_best(description)
     except KeyboardInterrupt as stop:
         give_result(stop, kind, **more)
         raise
@@ -67,7 +68,7 @@ def fit_result(
     every = _fields(solution, jacobian)
     if isinstance(description.noise, Counts):
         every.update(_of_counts(description.noise, every))
-    every.update(fields or {})
+    every.update(solution.search or {}, **(fields or {}))
     source: Any = linearisation or partial(linearisation_of, solution, jacobian)
     explicit = isinstance(jacobian, np.ndarray) and isinstance(point.jacobian, np.ndarray)
     if linearisation is None and not (explicit and jacobian.size + point.jacobian.size <= SMALL):
@@ -76,8 +77,7 @@ def fit_result(
         print_summary(every, every["cost"], description.settings.options)
     more.setdefault("refit", Refit(description))
     parameters, noise = description.parameters, description.noise
-    sets = [block.data for block in description.blocks if hasattr(block, "data")]
-    likelihood = likelihood_of(noise, sets, parameters.priors)
+    likelihood = likelihood_of(noise, description.sets, parameters.priors)
     return kind(every, source, parameters.names, noise.absolute, likelihood, **more)
 
 

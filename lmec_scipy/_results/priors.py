@@ -13,7 +13,8 @@ import numpy as np
 
 from .._inference.covariance import Covariance
 from .._model.description import Description
-from .._model.solve import Solution, solve
+from .._model.solve import Solution
+from .._model.starts import solve_best
 from .outcome import linearisation_of
 
 #: σ is settled to this share, far below its own uncertainty for any ordinary amount of data.
@@ -23,7 +24,7 @@ MOST_ROUNDS = 20
 
 
 def with_weighted_priors(
-    description: Description, solve: Callable[[Description], Solution] = solve
+    description: Description, solve: Callable[[Description], Solution] = solve_best
 ) -> Description:
     """The description to solve, which starts near its answer if that took any fits."""
     if description.parameters.priors is None or description.noise.absolute:
@@ -43,5 +44,7 @@ def with_weighted_priors(
         if not sigma > 0 or abs(sigma - priors.weight) <= SETTLED * sigma:
             break
         weighted = replace(trial.parameters, priors=replace(priors, weight=sigma))
-        trial = replace(trial, parameters=weighted).at(solution.x)
+        trial = replace(trial, parameters=weighted)
+        if solution.search is None:  # A search is repeated, since the weight may change its winner.
+            trial = trial.at(solution.x)
     return replace(trial, settings=loud)

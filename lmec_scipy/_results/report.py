@@ -14,6 +14,7 @@ from scipy.optimize import OptimizeResult
 from .._inference.covariance import Covariance, Linearisation
 from .._linalg.matrices import Array
 from .._model.likelihood import Likelihood
+from .starts_report import about_starts
 
 #: The most parameters that are listed unasked, and the most constraints and correlations.
 MOST_PARAMETERS, MOST_LINES = 30, 6
@@ -87,6 +88,7 @@ def report(
     if not known:
         parts.append(str(covariance))
     parts.append(_goodness(result, known, absolute_sigma, likelihood))
+    parts += about_starts(result)
     if known and known.limited(chosen).any():
         parts.append(AT_A_LIMIT)
     if known and (doubt := known.doubt(absolute_sigma)):

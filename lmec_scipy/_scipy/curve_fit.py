@@ -12,7 +12,7 @@ from .._model.description import describe
 from .._model.noise import scipy_noise
 from .._model.parameters import UNBOUNDED, parse_parameters
 from .._model.settings import model_settings
-from .._model.solve import solve
+from .._model.starts import solve_best
 from .._results.outcome import fit_result, give_result, linearisation_of
 
 
@@ -119,8 +119,9 @@ def curve_fit(
     block = Misfit(
         f, "`f`", data, parameters, jac, kwargs.get("col_deriv", False), kwargs.get("derivatives")
     )
+    description = describe(parameters, [block], noise, constraints, settings, named=False)
     try:
-        solution = solve(describe(parameters, [block], noise, constraints, settings, named=False))
+        solution = solve_best(description)
     except KeyboardInterrupt as stop:
         give_result(stop)
         raise

@@ -9,9 +9,10 @@ from scipy.optimize import OptimizeResult
 
 from .._run.callbacks import observer_for
 from .._run.driver import Outcome, solve
-from .._run.options import parse_options
+from .._run.options import Options, parse_options
 from .._run.report import brief, print_summary
 from .._run.results import full_state_of, result_of
+from .starts import minimised_from_starts
 
 
 class Result(OptimizeResult):
@@ -68,6 +69,9 @@ class Lmec:
             finite differences.
         ``x_scale``
             The size of each variable; found automatically by default.
+        ``starts``
+            Run from this many seeded starts, spread over the bounds or around `x0`, or from each
+            row of an array. The best run is returned, and its ``minima`` lists all that were found.
         ``warm_start``
             An earlier result, whose multipliers, damping and learned curvature start this run.
         ``check_conditions``
@@ -119,14 +123,11 @@ class Lmec:
         observer = observer_for(callback, full_state_of, trust_constr=True)
         args = args if isinstance(args, tuple) else (args,)
         parts: dict[str, Any] = {"args": args, "jac": jac, "hess": hess, "hessp": hessp}
-        try:
-            result = Result(
-                result_of(solve(fun, x0, bounds, constraints, chosen, observer, **parts))
-            )
-        except KeyboardInterrupt as stop:
-            if isinstance(best := getattr(stop, "result", None), Outcome):
-                vars(stop).update(result=Result(result_of(best)))
-            raise
+        parts.update(fun=fun, bounds=bounds, constraints=constraints, observer=observer)
+        if chosen.starts is None:
+            result = _run(x0, chosen, **parts)
+        else:
+            result = minimised_from_starts(_run, x0, chosen, **parts)
         if chosen.verbose or (chosen.disp and chosen.iprint > 0):
             print_summary(result, result.fun, chosen)
         return result
@@ -140,6 +141,15 @@ class Lmec:
 
     def __reduce__(self) -> str:
         return "lmec"
+
+
+def _run(x0: Any, options: Options, **problem: Any) -> Result:
+    try:
+        return Result(result_of(solve(x0=x0, options=options, **problem)))
+    except KeyboardInterrupt as stop:
+        if isinstance(best := getattr(stop, "result", None), Outcome):
+            vars(stop).update(result=Result(result_of(best)))
+        raise
 
 
 lmec = Lmec()

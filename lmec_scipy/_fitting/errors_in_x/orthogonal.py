@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,10 @@ from ..._model.description import describe
 from ..._model.noise import Noise, parse_noise
 from ..._model.parameters import UNBOUNDED, Parameters, parse_parameters
 from ..._model.settings import TOLERANCE, Settings, model_settings
-from ..._model.solve import CODES, Solution, solve
+from ..._model.solve import CODES, Solution
+from ..._model.starts import solve_best
 from ..._problem.arrays import GAPS, read
+from ..._problem.problem import UndefinedStart
 from ..._results.model_result import ModelResult
 from ..._results.observed import Observed
 from ..._results.outcome import fit_result, linearisation_of
@@ -147,7 +150,8 @@ def fit_with_errors_in_x(
         )
     curve = Curve(block.model, block.label, data.x, data.x_sigma, data.y, variance, block.model_jac)
     observed = Observed.of(block.model, data, noise)
-    return _fit(curve, parameters, noise, constraints, settings, observed)
+    guide = block if variance.all() else None  # The fit with exact x finds starts, if need be.
+    return _fit(curve, parameters, noise, constraints, settings, observed, guide)
 
 
 def _fit(
@@ -157,21 +161,21 @@ def _fit(
     constraints: Any,
     settings: Settings,
     observed: Observed,
+    guide: Misfit | None = None,
 ) -> ModelResult:
-    distances, start = Distances(curve, parameters), parameters.start
-    # The solver may step off a bound on which the curve is undefined.
-    on_bound = ((start == parameters.lower) != (start == parameters.upper)).any()
-    if not on_bound and not np.isfinite(distances(start)).all():
-        raise ValueError(
-            f"At `p0`, {curve.label} or its slope is not finite at some point, or it has no slope "
-            "there. Start with a curve that passes near the points."
-        )
+    distances = Distances(curve, parameters)
     if settings.options.gtol == TOLERANCE:
         # The solver takes a given Jacobian for exact, so must not ask more of it than it has.
         settings = settings.with_options(gtol=max(TOLERANCE, MARGIN * distances.relative_error))
     description = describe(parameters, [distances], noise, constraints, settings)
+    solve = partial(solve_best, guide=guide)
     try:
-        solution = solve(with_weighted_priors(description))
+        solution = solve(with_weighted_priors(description, solve))
+    except UndefinedStart:
+        raise ValueError(
+            f"At `p0`, {curve.label} or its slope is not finite at some point, or it has no slope "
+            "there. Start with a curve that passes near the points."
+        ) from None
     except KeyboardInterrupt as stop:
         if isinstance(best := getattr(stop, "result", None), Solution):
             vars(stop).update(result=_result(best, distances, observed))
