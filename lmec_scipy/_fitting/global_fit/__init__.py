@@ -1,0 +1,1 @@
+"""Several data sets, fitted together with some parameters in common."""
