@@ -1,0 +1,1 @@
+"""Parameters of differential equations, by collocation."""

@@ -1,0 +1,155 @@
+"""A search's ending as a fit in x alone: its verdict, its result, and its further solves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint
+
+from ..._linalg.matrices import Array
+from ..._model.description import Description
+from ..._model.refit import Refit
+from ..._model.solve import CODES, Solution, solve
+from ..._results.outcome import fit_result, linearisation_of
+from ..._run.messages import conflict_of
+from ..._solver.status import Status
+from .result import Curves, OdeResult
+from .search import Judged, Search
+from .sensitivity import Tangent, tangent_at
+
+
+@dataclass(frozen=True)
+class Answer:
+    search: Search
+    judged: Judged
+
+    @property
+    def x(self) -> Array:
+        return self.judged.estimate.x
+
+    @property
+    def cost(self) -> float:
+        return self.judged.estimate.cost
+
+    @property
+    def success(self) -> bool:
+        """The equations must hold, and not only their discrete form."""
+        unfinished = self.search.solves.spent is not None or not self.judged.estimate.solved
+        return not unfinished and self.judged.meets(self.search.accuracy)
+
+    @property
+    def constr_violation(self) -> float:
+        """For a profile, where only a point that obeys the equations bounds the cost."""
+        solution = self.judged.estimate.solution
+        sound = solution is not None and self.judged.meets(self.search.accuracy)
+        return solution.constr_violation if solution and sound else np.inf
+
+    def again(self, description: Description) -> Answer:
+        """The answer to a fit that differs little, from these states."""
+        search = self.search.anew(description)
+        start = replace(self.judged.estimate, x=description.parameters.start, solution=None)
+        with np.errstate(all="ignore"):
+            return Answer(search, search.from_estimate(start))
+
+    @cached_property
+    def tangent(self) -> Tangent:
+        estimate = self.judged.estimate
+        problem = self.search.solves.problem(estimate)
+        sizes = self.search.accuracy.sizes(estimate.trajectory)
+        with np.errstate(all="ignore"):
+            return tangent_at(problem, estimate.x, estimate.trajectory, sizes)
+
+    @cached_property
+    def linearised(self) -> Solution:
+        """The fit in x alone, to first order. It takes no step, and only finds the multipliers."""
+        description, tangent = self.search.solves.description, self.tangent
+        constraints = list(description.constraints)
+        if (held := self.judged.estimate.held) is not None and held.any():
+            rows = tangent.sensitivities[tangent.trajectory.mesh.experiments :][held]
+            constraints.append(LinearConstraint(rows, rows @ self.x, rows @ self.x))
+        settings = replace(description.settings.repeated(), max_nfev=np.inf).with_options(
+            maxiter=0, maxfev=np.inf, max_time=np.inf, check_conditions=False, linear_solver="dense"
+        )
+        small = replace(description, blocks=(tangent,), constraints=constraints, settings=settings)
+        return solve(small.at(self.x))
+
+    def result(self, **fields: Any) -> OdeResult:
+        small, solves, estimate = self.linearised, self.search.solves, self.judged.estimate
+        description, last = solves.description, solves.spent or estimate.solution
+        assert last is not None
+        status, message, conflict = self._verdict(last)
+        mesh = estimate.trajectory.mesh
+        edges = np.split(mesh.right, mesh.offsets[1:-1])
+        edges = [np.r_[t0, ends] for t0, ends in zip(estimate.system.record.t0, edges, strict=True)]
+        ours = {
+            **{"x": self.x.copy(), "success": self.success, "status": status, "message": message},
+            **{"nit": solves.iterations, "niter": solves.iterations, "nfev": solves.evaluations},
+            **{"njev": solves.jacobians, "execution_time": solves.seconds, "conflict": conflict},
+            **{"history": last.outcome.history, "linear_solver": last.outcome.problem.backend},
+            "optimality": float(last.outcome.iterate.optimality),
+            "mesh": edges if estimate.system.record.listed else edges[0],
+            "ode_error": float(self.judged.excess(accuracy := self.search.accuracy).max()),
+        }
+        if len(small.description.constraints) > len(description.constraints):
+            ours["constraint_names"] = {len(description.constraints): "state_bounds"}
+        if last.outcome.conditions is not None:
+            ours["conditions"] = last.outcome.conditions or None
+        at = linearisation_of(small)
+        at = replace(at, fit_error=self.tangent.errors[at.free])
+        return fit_result(
+            replace(small, description=replace(small.description, settings=description.settings)),
+            OdeResult,
+            fields=ours | fields,
+            linearisation=at,
+            refit=OdeRefit(description, self),
+            curves=Curves(estimate.system, self.tangent, accuracy, description.noise),
+        )
+
+    def _verdict(self, last: Solution) -> tuple[int, str, list[Any]]:
+        """The status, the message, and those of the user's limits that cannot all hold."""
+        status, search = last.outcome.status, self.search
+        dynamics, conflict = len(search.solves.description.constraints), conflict_of(last.outcome)
+        theirs = [
+            (i, j) for i, j in conflict if (j < self.x.size if i == "bounds" else i != dynamics)
+        ]
+        if last.success and not self.success:
+            return CODES[Status.MAX_EVALUATIONS], self._mesh_message(), []
+        if theirs != conflict:
+            message = (
+                "No states were found that obey the differential equation within the bounds and "
+                f"constraints. They miss it most {self._worst()}. Try another `p0` or `y0`."
+            )
+            return CODES[status], message, theirs
+        return CODES[status], last.message, theirs
+
+    def _mesh_message(self) -> str:
+        search, elements = self.search, self.judged.estimate.trajectory.mesh.elements
+        return (
+            f"The mesh reached its limit at {elements} elements, and the error stays above `rtol` "
+            f"{self._worst()}. If `rhs` jumps there, list that time in `breaks`. Otherwise loosen "
+            f"`rtol` or `atol`, or raise `max_elements` from {search.most_elements:g}."
+        )
+
+    def _worst(self) -> str:
+        excess, estimate = self.judged.excess(self.search.accuracy), self.judged.estimate
+        mesh, system = estimate.trajectory.mesh, estimate.system
+        element, state = np.unravel_index(excess.argmax(), excess.shape)
+        which = f" of experiment {mesh.experiment[element]}" * system.record.listed
+        middle = (mesh.left[element] + mesh.right[element]) / 2
+        return f"near t = {middle:.6g}{which}, in state {system.names[state]}"
+
+
+@dataclass(frozen=True)
+class OdeRefit(Refit):
+    """A profile's fits start from the states of an earlier one."""
+
+    answer: Answer
+
+    def __call__(self, start: Array, bounds: Bounds, warm_start: Any = None) -> Any:
+        try:
+            return (warm_start or self.answer).again(self._quiet.at(start, bounds.lb, bounds.ub))
+        except (ValueError, ArithmeticError):
+            return None

@@ -1,0 +1,174 @@
+"""The fit on one mesh, as functions of z: a fit's x, and then the states at the collocation points.
+
+The residuals are the misfits of the polynomials at the data's times, which need not be nodes. The
+constraints are the defects h (y′ - f(t, y, p)) at the collocation points.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from ..._linalg.matrices import Array
+from ..._model.parameters import Parameters
+from ..._model.problem import scale_rows
+from .mesh import POINTS, SLOPES, STAGES, STARTING_SLOPE, Mesh, Trajectory
+from .pointwise import Pointwise
+from .system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Collocation:
+    system: System
+    mesh: Mesh
+    #: Those of the fit's x, whose bounds the differences keep to.
+    parameters: Parameters
+
+    @property
+    def states(self) -> int:
+        return self.system.rhs.outputs
+
+    @property
+    def first(self) -> int:
+        """Where the states begin in z."""
+        return self.parameters.start.size
+
+    @property
+    def size(self) -> int:
+        return self.first + self.mesh.times.size * self.states
+
+    def trajectory(self, z: Array) -> Trajectory:
+        interior = z[self.first :].reshape(-1, self.states)
+        return Trajectory(self.mesh, np.concatenate([self.system.initial(z), interior]))
+
+    def defects(self, z: Array) -> Array:
+        mesh, trajectory = self.mesh, self.trajectory(z)
+        rates = self.system.rhs(mesh.times, trajectory.interior, z[: self.system.count])
+        slopes = SLOPES @ trajectory.values[mesh.nodes]
+        return slopes.ravel() - (mesh.widths[:, None] * rates).ravel()
+
+    def defect_jacobian(self, z: Array, in_parameters: bool = True) -> sp.csr_array:
+        mesh, system = self.mesh, self.system
+        free = self.parameters if in_parameters else None
+        interior = z[self.first :].reshape(-1, self.states)
+        rates = system.rhs.slopes(mesh.times, interior, z[: system.count], free)
+        entries = rates.data * np.repeat(mesh.widths, rates.indptr[self.states])
+        columns = rates.indices + system.fitted.size * (rates.indices >= system.count)
+        shape = self._differentiation.shape
+        return self._differentiation - sp.csr_array((entries, columns, rates.indptr), shape)
+
+    def misfits(self, z: Array) -> Array:
+        """The model less the data, in units of their sigma."""
+        record, states = self.system.record, self._sampling @ self.trajectory(z).values
+        values = self.system.measure(record.times, states, z)
+        return record.data.weighted(record.data.flat(values) - record.data.y)
+
+    def misfit_jacobian(self, z: Array) -> sp.csr_array:
+        system = self.system
+        if not isinstance(system.observe, Pointwise):
+            return self._linear_misfits
+        states = self._sampling @ self.trajectory(z).values
+        p = z[: system.count]
+        slopes = system.observe.slopes(system.record.times, states, p, self.parameters)
+        return self._weighted(slopes @ self._arguments)
+
+    def is_defined(self, z: Array) -> bool:
+        return bool(np.isfinite(self.defects(z)).all() and np.isfinite(self.misfits(z)).all())
+
+    @cached_property
+    def _sampling(self) -> sp.csr_array:
+        return self.mesh.interpolation(self.system.record.experiment, self.system.record.times)
+
+    @cached_property
+    def _differentiation(self) -> sp.csr_array:
+        return self._over_states(self.mesh.differentiation(), np.arange(self.states))
+
+    @cached_property
+    def _linear_misfits(self) -> sp.csr_array:
+        assert isinstance(self.system.observe, np.ndarray)
+        return self._weighted(self._over_states(self._sampling, self.system.observe))
+
+    @cached_property
+    def _arguments(self) -> sp.csr_array:
+        """The derivatives of the parameters, and of the states at the data's times."""
+        states = self._over_states(self._sampling, np.arange(self.states))
+        return sp.csr_array(sp.vstack([sp.eye(self.system.count, self.size), states], "csr"))
+
+    def _weighted(self, jacobian: sp.csr_array) -> sp.csr_array:
+        data = self.system.record.data
+        return sp.csr_array(data.weighted(jacobian if data.kept is None else jacobian[data.kept]))
+
+    def _over_states(self, matrix: sp.csr_array, states: Array) -> sp.csr_array:
+        """The Jacobian in z of one of the mesh's matrices, applied to each of these states."""
+        system, width = self.system, STAGES + 1
+        initial = np.full(system.record.y0.size, -1)
+        initial[system.fitted] = np.arange(system.count, self.first)
+        place = np.r_[initial, self.first : self.size].reshape(-1, self.states)
+        columns = place[matrix.indices.reshape(-1, 1, width), states[:, None]]
+        entries = np.broadcast_to(matrix.data.reshape(-1, 1, width), columns.shape)
+        kept = (columns >= 0) & (entries != 0)
+        starts = np.r_[0, kept.sum(axis=2).cumsum()]
+        return sp.csr_array((entries[kept], columns[kept], starts), (starts.size - 1, self.size))
+
+
+def unknowns(x: Array, trajectory: Trajectory) -> Array:
+    return np.concatenate([x, trajectory.interior.ravel()])
+
+
+def local_errors(problem: Collocation, z: Array) -> Array:
+    """How far each state strays on each element from the true solution with the same start.
+
+    That solution is estimated by one Newton step of collocation on the element's two halves. Unlike
+    the defect itself, this does not overstate the error of a stiff state.
+    """
+    mesh, system, n = problem.mesh, problem.system, problem.states
+    halves = Collocation(system, mesh.split(2), problem.parameters)
+    trajectory = problem.trajectory(z).on(halves.mesh)
+    fine = unknowns(z[: problem.first], trajectory)
+    defects, jacobian = halves.defects(fine), halves.defect_jacobian(fine, False).tocoo()
+    block = 2 * STAGES * n
+    rows, columns = jacobian.row, jacobian.col - problem.first
+    undefined: Array = ~np.isfinite(defects.reshape(-1, block).sum(axis=1))
+    undefined[rows[~np.isfinite(jacobian.data)] // block] = True
+    within = rows // block == columns // block
+    entries = np.where(undefined[rows // block], rows == columns, jacobian.data)
+    blocks = sp.csr_array((entries[within], (rows[within], columns[within])), (defects.size,) * 2)
+    step = newton_step(blocks, np.nan_to_num(defects)).reshape(-1, 2 * STAGES, n)
+
+    starts = trajectory.values[halves.mesh.nodes[::2, 0]]
+    better = trajectory.interior.reshape(step.shape) + step
+    errors = np.maximum(np.abs(step).max(axis=1), _unseen(problem, z, starts, better))
+    errors[undefined | np.isnan(errors).any(axis=1)] = np.inf
+    return errors
+
+
+def _unseen(problem: Collocation, z: Array, starts: Array, halves: Array) -> Array:
+    """The error from a jump before an element's first point, which only the slopes give away."""
+    mesh = problem.mesh
+    half = ((mesh.right - mesh.left) / 2)[:, None]
+    outgoing = STARTING_SLOPE[0] * starts + STARTING_SLOPE[1:] @ halves[:, :STAGES]
+    incoming = np.roll(SLOPES[-1] @ halves[:, STAGES - 1 :] / half, 1, axis=0)
+    fresh = np.union1d(mesh.offsets[:-1], np.flatnonzero(mesh.jumps[:-1]) + 1)
+    times = (mesh.left + mesh.resolution)[fresh]
+    incoming[fresh] = problem.system.rhs(times, starts[fresh], z[: problem.system.count])
+    return POINTS[1] * np.abs(outgoing - half * incoming)
+
+
+def newton_step(jacobian: sp.csr_array, values: Array) -> Array:
+    scale = 1 / np.maximum(abs(jacobian) @ np.ones(values.size), np.finfo(float).tiny)
+    return banded_solver(scale_rows(jacobian, scale))(-scale * values)
+
+
+def banded_solver(matrix: sp.csr_array) -> Callable[[Array], Array]:
+    """For a square matrix that is banded as it stands. It gives NaN if that is singular."""
+    indices = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
+    try:
+        factors = splu(sp.csc_matrix((matrix.data, *indices), matrix.shape), "NATURAL")
+    except RuntimeError:
+        return lambda right: np.full(right.shape, np.nan)
+    return lambda right: factors.solve(right, "T")

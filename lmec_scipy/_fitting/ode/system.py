@@ -1,0 +1,73 @@
+"""The equations and the experiments of a fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._linalg.matrices import Array
+from ..._model.data import Data
+from .mesh import Trajectory
+from .pointwise import Pointwise
+
+
+@dataclass(frozen=True)
+class Record:
+    """The measurements of all experiments, one after another."""
+
+    #: y has a row for each time, and a column for each measured quantity.
+    data: Data
+    times: Array
+    experiment: Array
+    #: For each experiment: its first time, the times of its jumps, and its initial state.
+    t0: Array
+    breaks: list[Array]
+    y0: Array
+    #: Whether the user gave lists of experiments, and each y as a vector.
+    listed: bool
+    flat: bool
+    #: The labels of y's columns, if it came as a table.
+    columns: tuple[str, ...] | None
+
+    @cached_property
+    def table(self) -> Array:
+        """y, with NaN for each entry that does not count."""
+        return self.data.shaped(np.where(self.data.blank, np.nan, self.data.y))
+
+    def rows(self, experiment: int) -> slice:
+        return slice(*np.searchsorted(self.experiment, [experiment, experiment + 1]))
+
+
+@dataclass(frozen=True)
+class System:
+    """A fit's x holds the `count` parameters of the equations, and then the `fitted` entries."""
+
+    record: Record
+    rhs: Pointwise
+    #: The indices of the measured states, or the function of them that is measured.
+    observe: Array | Pointwise
+    count: int
+    #: Indices into the flat ``record.y0``.
+    fitted: Array
+    #: The states' bounds and names.
+    lower: Array
+    upper: Array
+    names: tuple[str, ...]
+
+    def initial(self, x: Array) -> Array:
+        initial = self.record.y0.copy()
+        initial.flat[self.fitted] = x[self.count : self.count + self.fitted.size]
+        return initial
+
+    def measure(self, t: Array, states: Array, x: Array) -> Array:
+        if isinstance(self.observe, Pointwise):
+            return self.observe(t, states, x[: self.count])
+        return states[:, self.observe]
+
+    def probed(self, trajectory: Trajectory, x: Array) -> System:
+        """With each function called in the fastest way that is right on this trajectory."""
+        at, observe = (trajectory.mesh.times, trajectory.interior, x[: self.count]), self.observe
+        observe = observe.probed(*at) if isinstance(observe, Pointwise) else observe
+        return replace(self, rhs=self.rhs.probed(*at), observe=observe)
