@@ -12,12 +12,14 @@ from scipy.linalg import cholesky, lapack, qr, solve_triangular
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from .._linalg.matrices import EPS, Array
+from .._model.description import Description
+from .._model.parameters import UNBOUNDED, Parameters
 from .._problem.calls import signature_of
-from .._run.options import DEFAULT_TOLERANCE
 from .._scipy import curve_fit as own
 from .caller import warn_caller
 from .functions import require
-from .least_squares import OWN_KEYWORDS, SPENT, Jacobian, Residuals, least_squares, sides, solved
+from .least_squares import as_scipy, has_bounds, settings_of, sides
+from .squares import OWN_KEYWORDS, SPENT, Jacobian, Residuals, solved
 
 #: MINPACK's pivots count from 1 before this version of SciPy, and from 0 since.
 PIVOTS_FROM_ZERO = "1.15.0"
@@ -39,7 +41,7 @@ def _as_scipy(
     sigma: Any = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
-    bounds: Any = (-np.inf, np.inf),
+    bounds: Any = UNBOUNDED,
     method: str | None = None,
     jac: Any = None,
     *,
@@ -49,12 +51,12 @@ def _as_scipy(
 ) -> tuple[Any, ...]:
     require("args" not in kwargs, "the model takes no `args`")
     lower, upper = sides(bounds, _count_parameters(f) if p0 is None else np.size(p0))
-    bounded = ((lower > -np.inf) | (upper < np.inf)).any()
+    bounded = has_bounds(lower, upper)
     start = _default_start(lower, upper) if p0 is None else np.array(p0, float).ravel()
     curve = Curve(f, jac, xdata, ydata, sigma, check_finite, nan_policy)
     if method == "lm" or (method is None and not bounded):
         require(not bounded, "'lm' has no bounds")
-        result, info = _as_minpack(curve, start, jac, **kwargs)
+        result, info = _as_minpack(curve, start, jac, not full_output, **kwargs)
         covariance = _inverse(result["jac"])
         if full_output:
             info |= _minpack_factors(result)
@@ -62,11 +64,11 @@ def _as_scipy(
         if "max_nfev" not in kwargs:
             kwargs["max_nfev"] = kwargs.pop("maxfev", None)
         jac = curve.jacobian if callable(jac) else jac or "2-point"
-        problem = {"fun": curve.residuals, "x0": start, "jac": jac, "bounds": (lower, upper)}
-        result = least_squares(**problem, method=method or "trf", **kwargs)
-        if not result.success:
+        problem = curve.residuals, start, jac, (lower, upper), method or "trf"
+        result = as_scipy(not full_output, *problem, **kwargs)
+        if not result["success"]:
             raise RuntimeError(f"Optimal parameters not found: {result.message}")
-        info, covariance = {"nfev": result["nfev"]}, _pseudo_inverse(result["jac"])
+        info, covariance = {"nfev": result.get("nfev")}, _pseudo_inverse(result["jac"])
     freedom = result["fun"].size - start.size
     if covariance is None or np.isnan(covariance).any() or not (absolute_sigma or freedom > 0):
         covariance = np.full((start.size, start.size), np.inf)
@@ -157,44 +159,48 @@ def _as_minpack(
     curve: Curve,
     start: Array,
     jac: Any,
+    brief: bool,
+    /,
     col_deriv: Any = False,
-    ftol: float = DEFAULT_TOLERANCE,
-    xtol: float = DEFAULT_TOLERANCE,
-    gtol: float = DEFAULT_TOLERANCE,
+    ftol: float | None = None,
+    xtol: float | None = None,
+    gtol: float | None = None,
     maxfev: int = 0,
     epsfcn: float | None = None,
     factor: float | None = None,
     diag: Any = None,
 ) -> tuple[OptimizeResult, dict[str, Any]]:
     """A start that is not finite comes back unchanged, and then has no covariance."""
-    settings: dict[str, Any] = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
-    if maxfev:
-        settings["max_nfev"] = maxfev
-    if diag is not None:
-        settings["x_scale"] = 1 / np.asarray(diag, float)
-    if given := callable(jac):
-        jac = Jacobian(curve.jacobian, (bool(col_deriv),), dense=True, operators=False)
+    chosen = {"ftol": ftol, "xtol": xtol, "gtol": gtol, "max_nfev": maxfev or None}
+    chosen["x_scale"] = None if diag is None else 1 / np.asarray(diag, float)
+    require(jac is None or callable(jac), "'lm' has a callable `jac` or none")
+    jacobian = None
+    if jac is not None:
+        jacobian = Jacobian(curve.jacobian, (bool(col_deriv),), dense=True, operators=False)
     elif epsfcn is not None and epsfcn > EPS:
-        settings["diff_step"] = epsfcn**0.5
-    residuals = Residuals(curve.residuals, (), minpack=True)
-    result = solved(residuals, start, jac or "2-point", settings)
-    if not result["success"] and result["history"] is not None:
-        budget = maxfev or MINPACK_CALLS[given] * (start.size + 1)
+        chosen["diff_step"] = epsfcn**0.5
+    residuals = Residuals(curve.residuals, (), jacobian, minpack=True)
+    parameters = Parameters(None, start, *sides(UNBOUNDED, start.size))
+    description = Description(parameters, (residuals,), settings=settings_of(chosen))
+    result = solved(description, residuals, brief)
+    if result["success"]:
+        result["message"] = f"{CONVERGED} {ftol or 0:f}"
+    elif result.history is not None:
+        budget = maxfev or MINPACK_CALLS[jac is not None] * (start.size + 1)
         spent = f"Number of calls to function has reached maxfev = {budget}."
         reason = spent if result.message == SPENT else result.message
         raise RuntimeError(f"Optimal parameters not found: {reason}")
-    if result["success"]:
-        result["message"] = f"{CONVERGED} {ftol:f}"
     # MINPACK counts the calls for differences too.
-    return result, {"nfev": residuals.calls} | ({"njev": result["njev"]} if given else {})
+    return result, {"nfev": residuals.calls} | ({"njev": result.get("njev")} if jacobian else {})
 
 
 def _inverse(jacobian: Array) -> Array | None:
     """(JᵀJ)⁻¹ = R⁻¹R⁻ᵀ, or None where R is singular."""
-    triangle = np.triu(lapack.dgeqrf(jacobian)[0][: jacobian.shape[1]])
-    inverse, singular = lapack.dtrtri(triangle)
-    with np.errstate(all="ignore"):
-        return None if singular else inverse @ inverse.T
+    size = jacobian.shape[1]
+    # With R as the Cholesky factor of JᵀJ, dpotrs solves for each column of the identity.
+    triangle = lapack.dgeqrf(jacobian)[0][:size]
+    inverse = lapack.dpotrs(triangle, np.eye(size))[0]
+    return 0.5 * (inverse + inverse.T) if np.isfinite(inverse).all() else None
 
 
 def _pseudo_inverse(jacobian: Any) -> Array:
