@@ -1,9 +1,11 @@
 """What users have pickled goes on opening. Never write the files in stored/ again.
 
 Those in stored/0.1.0 were written by commit dedad5f, under NumPy 2. Its problems were the point of
-the unit circle nearest to (3, 4), three angles that must add up, and a straight line.
+the unit circle nearest to (3, 4), three angles that must add up, and a straight line. Those in
+stored/0.1.0-2 were written by commit aa6afa1, whose results also hold names and `absolute_sigma`.
 """
 
+import json
 import pickle
 import pickletools
 from pathlib import Path
@@ -11,28 +13,32 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.optimize import LinearConstraint, minimize
 
 import lmec_scipy
 from lmec_scipy import Status, conditions, least_squares, lmec
 
-FOLDER = Path(__file__).with_name("stored") / "0.1.0"
+FOLDER = Path(__file__).with_name("stored")
+FIRST, SECOND = FOLDER / "0.1.0", FOLDER / "0.1.0-2"
 X = np.arange(8.0)
 Y = 2 * X + 1 + 0.1 * np.cos(3 * X)
 
 
-def stored(name):
+def stored(name, folder=FIRST):
     try:
-        return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+        return pickle.loads((folder / f"{name}.pickle").read_bytes())
     except ModuleNotFoundError as error:
         if error.name.startswith("numpy."):
             pytest.skip("this NumPy cannot read the arrays of NumPy 2")
         raise
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in FOLDER.glob("*.pickle")))
-def test_each_opens_prints_and_pickles_again(name):
-    kept = stored(name)
+@pytest.mark.parametrize(
+    "path", sorted(FOLDER.glob("*/*.pickle")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
+def test_each_opens_prints_and_pickles_again(path):
+    kept = stored(path.stem, path.parent)
     assert str(kept) and repr(kept)
     assert type(pickle.loads(pickle.dumps(kept))) is type(kept)
 
@@ -78,6 +84,43 @@ def test_functions_and_small_objects():
     assert stored("sides") == (25, 30)
     assert (stored("derivative_check").row, stored("derivative_check").column) == (1, 1)
     assert stored("sum_of_squares")([0, 0]) == 12.5
+
+
+def test_a_named_fit_gains_the_figures_for_a_paper():
+    fit, (line, covariance) = stored("fit", SECOND), np.polyfit(X, Y, 1, cov=True)
+    misfits = np.polyval(line, X) - Y
+    assert_allclose(fit.standard_errors("slope"), covariance[0, 0] ** 0.5, rtol=1e-5)
+    assert_allclose(fit.propagate(lambda p: p["intercept"])[0], line[1], rtol=1e-6)
+    assert_allclose(fit.aic, 4 - 2 * stats.norm.logpdf(misfits, 0, misfits.std()).sum())
+    chance = stats.chi2.sf(100 * misfits @ misfits, 6)
+    assert_allclose(stored("fit_known_noise", SECOND).p_value, chance)
+    for needs_model in fit.predict, lambda: fit.profile("slope"):
+        with pytest.raises(ValueError, match="pickled"):
+            needs_model()
+
+
+def test_a_robust_fit_is_still_known_as_one():
+    fit = stored("fit_robust", SECOND)
+    assert "robust cost" in str(fit) and fit.to_dict()["aic"] is None
+    with pytest.raises(ValueError, match="robust"):
+        _ = fit.bic
+
+
+def test_fits_with_errors_in_x_become_plain_data():
+    (radius,) = json.loads(json.dumps(stored("fit_implicit", SECOND).to_dict()))["parameters"]
+    assert_allclose([radius["value"], radius["error"]], [3.05, stats.sem([3.1, 3.2, 2.9, 3])], 1e-5)
+    # With equal sigmas, the line runs along the first principal axis.
+    run, rise = np.linalg.eigh(np.cov(X, Y))[1][:, -1]
+    slope = stored("fit_errors_in_x", SECOND).to_dict()["parameters"][0]
+    assert slope["name"] == "slope" and slope["value"] == pytest.approx(rise / run)
+
+
+def test_later_functions_and_a_swapped_result():
+    assert stored("functions", SECOND) == [
+        *(lmec_scipy.fit, lmec_scipy.fit_implicit, lmec_scipy.patch_scipy),
+        *(lmec_scipy.plot.fit, lmec_scipy.plot.convergence, lmec_scipy.testing.problems),
+    ]
+    assert_allclose(stored("swapped_minimize", SECOND).x, [0.6, 0.8], atol=1e-6)
 
 
 def test_new_pickles_name_no_module_that_may_move():

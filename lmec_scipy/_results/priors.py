@@ -15,7 +15,7 @@ from .._inference.covariance import Covariance
 from .._model.description import Description
 from .._model.solve import Solution
 from .._model.starts import solve_best
-from .outcome import linearisation_of
+from .outcome import give_result, linearisation_of
 
 #: σ is settled to this share, far below its own uncertainty for any ordinary amount of data.
 SETTLED = 1e-3
@@ -33,7 +33,12 @@ def with_weighted_priors(
     quiet = replace(loud, callback=None, summary=False).with_options(verbose=0, disp=False)
     trial = replace(description, settings=quiet)
     for _ in range(MOST_ROUNDS):
-        solution, priors = solve(trial), trial.parameters.priors
+        try:
+            solution = solve(trial)
+        except KeyboardInterrupt as stop:
+            give_result(stop)
+            raise
+        priors = trial.parameters.priors
         assert priors is not None
         sigma = Covariance(linearisation_of(solution), solution.x).variance(False) ** 0.5
         if sigma == np.inf:

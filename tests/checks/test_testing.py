@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 from hypothesis import given
-from scipy.optimize import NonlinearConstraint
+from scipy.optimize import NonlinearConstraint, lsq_linear
 from solving import each_kind, eq, ineq
 
 from benchmarks.problems.small import SMALL
@@ -63,6 +63,16 @@ def test_problems_have_limits_on_request(problem):
     bounds, rows = problem["bounds"], problem["constraints"]
     assert (bounds.lb <= problem["x"]).all() and (problem["x"] <= bounds.ub).all()
     assert (bounds.lb < bounds.ub).all() and (rows.lb < rows.ub).any()
+
+
+@given(testing.problems(singular=True, bounds=True))
+def test_singular_problems_are_singular_and_feasible(problem):
+    x, rows, bounds = problem["x"], problem["constraints"], problem["bounds"]
+    matrix = rows.jac(x)
+    assert np.linalg.matrix_rank(np.vstack([problem["jac"](x), matrix])) < x.size
+    assert np.linalg.matrix_rank(matrix) < len(matrix)
+    nearest = lsq_linear(matrix, rows.lb, (bounds.lb, bounds.ub), method="bvls", tol=1e-14)
+    assert abs(nearest.fun).max() <= 1e-6 * abs(matrix).max()
 
 
 def test_a_run_is_checked_whatever_the_options_and_leaves_them_alone():

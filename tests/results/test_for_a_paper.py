@@ -104,6 +104,23 @@ def test_the_report_points_from_a_zero_error_to_the_profile(limit):
     assert "profile" not in str(fit(line, X, Y, fixed={"slope": 2}))
 
 
+@pytest.mark.parametrize("priors", [None, {"rate": (1, 9)}])
+def test_an_interrupt_keeps_the_best_point(priors):
+    costs = []
+
+    def growth(x, size, rate):
+        if len(costs) == 12:
+            raise KeyboardInterrupt
+        costs.append(0.5 * np.sum((size * np.exp(rate * x) - Y) ** 2))
+        return size * np.exp(rate * x)
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        fit(growth, X, Y, [1, 1], priors=priors)
+    best = caught.value.result
+    assert not best.success and best.cost < costs[0] / 10 and "interrupted" in str(best)
+    assert best.fun[:11] == pytest.approx(best.x[0] * np.exp(best.params["rate"] * X) - Y)
+
+
 def test_a_name_stays_on_one_line_and_repr_lists_the_fields():
     result = fit(line, X, Y, names=["rate\r\n(1/s)", "b"])
     assert "rate (1/s)  " in str(result)
