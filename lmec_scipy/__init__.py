@@ -4,6 +4,8 @@ from . import _stored, conditions, plot, testing
 from ._checks.derivatives import check_derivatives
 from ._fitting.errors_in_x.orthogonal import fit_implicit
 from ._fitting.fit import fit
+from ._fitting.global_fit.fit_global import fit_global
+from ._fitting.ode.fit import fit_ode
 from ._problem.objective import SumOfSquares
 from ._scipy.curve_fit import curve_fit
 from ._scipy.least_squares import least_squares
@@ -22,7 +24,9 @@ __all__ = [
     "conditions",
     "curve_fit",
     "fit",
+    "fit_global",
     "fit_implicit",
+    "fit_ode",
     "least_squares",
     "lmec",
     "patch_scipy",

@@ -9,6 +9,10 @@ import sys
 from ._checks.derivatives import DerivativeCheck, check_derivatives
 from ._fitting.errors_in_x.orthogonal import fit_implicit
 from ._fitting.fit import fit
+from ._fitting.global_fit.fit_global import fit_global
+from ._fitting.global_fit.result import GlobalResult
+from ._fitting.ode.fit import fit_ode
+from ._fitting.ode.result import OdeResult
 from ._inference.covariance import Limits, Linearisation
 from ._problem.objective import SumOfSquares
 from ._results.model_result import ModelResult
@@ -21,9 +25,9 @@ from ._swap.patch import patch_scipy
 
 PUBLIC = (
     *(Status, SumOfSquares, lmec, check_derivatives, patch_scipy),
-    *(curve_fit, least_squares, fit, fit_implicit),
+    *(curve_fit, least_squares, fit, fit_global, fit_implicit, fit_ode),
 )
-PRIVATE = DerivativeCheck, FitResult, Limits, Linearisation, ModelResult
+PRIVATE = DerivativeCheck, FitResult, GlobalResult, Limits, Linearisation, ModelResult, OdeResult
 MOVED = "covariance", "curve_fit", "derivative_check", "fit_result", "least_squares", "swap"
 
 

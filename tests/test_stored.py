@@ -126,5 +126,12 @@ def test_later_functions_and_a_swapped_result():
 def test_new_pickles_name_no_module_that_may_move():
     fit = lmec_scipy.fit(lambda x, a, b: a * x + b, X, Y, x_sigma=0.1)
     things = fit, least_squares(np.sin, 1.0), lmec_scipy.fit, lmec_scipy.fit_implicit
+    things += (
+        lmec_scipy.fit(
+            lambda x, a: a * x, X, Y.round(), loss="poisson", priors={"a": (2, 1)}, starts=2
+        ),
+        lmec_scipy.fit_global(lambda x, a, b: a * x + b, [X, X], [Y, Y + 1], shared=["a"]),
+        lmec_scipy.fit_ode(lambda t, state, rate: [rate], X, Y, [1], [1]),
+    )
     words = {str(word) for _, word, _ in pickletools.genops(pickle.dumps(things))}
     assert {word for word in words if word.startswith("lmec_scipy.")} == {"lmec_scipy._stored"}
