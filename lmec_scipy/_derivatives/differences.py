@@ -122,7 +122,7 @@ class Differences(Provider):
         """A search for the pattern is left out."""
         floor, central = self._steps.floor, accuracy > Accuracy.FORWARD or self._scheme == "3-point"
         cost = self._layout.cost(floor >= 0) + self._layout.cost((floor > 0) | central)
-        return ROUNDS * (cost + 3) if accuracy is Accuracy.REFINED else cost + 2 * bool(self._watch)
+        return ROUNDS * (cost + 3) if accuracy >= Accuracy.REFINED else cost + 2 * bool(self._watch)
 
     def _around(self, x: Array, value: Array, typical: Array) -> tuple[Stencil, Array]:
         """The function around x, and the size of each variable there."""
@@ -172,6 +172,7 @@ class Differences(Provider):
     def _improved(
         self, stencil: Stencil, estimate: Estimate, size: Array, accuracy: Accuracy
     ) -> Estimate:
+        self._steps.update_noise(stencil, estimate, size)
         forward = estimate.second is None
         if self._scheme == "cs" or (forward and self._steps.plainly_sound(stencil, estimate)):
             return estimate

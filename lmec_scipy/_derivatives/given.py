@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 from .._linalg.matrices import Array, Matrix
@@ -22,40 +21,6 @@ class Given(Provider):
 
     def whole_jacobian(self, x: Array) -> Matrix:
         return self._whole(x)
-
-
-class EstimatedJacobian(ABC):
-    """A `jac` of our own that rests on differences, and so can say how good it is."""
-
-    #: The standard deviation of each value's noise.
-    noise: Array | float = 0.0
-
-    @abstractmethod
-    def __call__(self, x: Array) -> Matrix: ...
-
-    @abstractmethod
-    def errors(self) -> Matrix:
-        """The likely absolute error of each entry of the last Jacobian."""
-
-
-class Estimated(Given):
-    exact = False
-
-    def __init__(
-        self,
-        whole: Callable[[Array], Matrix],
-        free_columns: Callable[[Matrix], Matrix],
-        source: EstimatedJacobian,
-    ) -> None:
-        super().__init__(whole, free_columns)
-        self._source = source
-
-    def jacobian(self, x: Array, value: Array, typical: Array, accuracy: Accuracy) -> Matrix:
-        matrix, self.noise = self._free_columns(self._whole(x)), self._source.noise
-        return matrix
-
-    def errors(self) -> Matrix:
-        return self._free_columns(self._source.errors())
 
 
 class Linear(Provider):

@@ -15,34 +15,35 @@ from .stencils import Stencil
 #: Seven points and the centre leave four degrees of freedom beside a cubic. A parabola would not
 #: do: over the best central step, the cubic term is as large as the noise.
 POSITIONS = np.array([0.0, 0.13, 0.3, 0.41, 0.59, 0.71, 0.87, 1.0])
+BEYOND_CUBIC = np.linalg.qr(np.vander(POSITIONS, increasing=True))[0][:, 4:]
 #: Moré and Wild's change of spacing after a table that was too short or too long.
 RESCALE = 100.0
 #: So many take the first line down to the rounding of x.
 SHORTENINGS = 4
+#: A line along which a function is known to be rough is shortened by less, to span some stairs.
+ROUGH_RESCALE = 10.0
+#: A scatter above this share of the values may be the function's own, on a line far too long.
+WIDE = 1e-3
 
 
 def measure_noise(
     stencil: Stencil, line: Array, longest: Array, rounding: Array, rough: bool
 ) -> Array:
-    """The standard deviation of each value's noise. `rounding` is the least to expect.
-
-    Unless the function is known to be `rough`, a shorter line must bear the noise out.
-    """
-    noise, flat = _scatter(stencil, line)
+    """The standard deviation of each value's noise. `rounding` is the least to expect."""
+    noise, flat = scatter(stencil, line)
     if flat:  # The function rounds its arguments or its values, more coarsely than the line.
         while flat and (abs(line := RESCALE * line) <= longest).all():
-            noise, flat = _scatter(stencil, line)
+            noise, flat = scatter(stencil, line)
         noise = np.nan_to_num(noise, posinf=0.0)
         return np.maximum(noise, np.median(noise))  # Some values may not have moved a notch.
-    # Noise is the same on a shorter line, while a quartic term falls by RESCALE⁴. But a line far
-    # longer than the function's own features shows no fall either, and scatters as widely as it.
-    size = norm(stencil.value)
-    for _ in range(0 if rough else SHORTENINGS):
+    # Noise is much the same on a shorter line, while a quartic term falls by the fourth power.
+    widest = np.inf if rough else WIDE * norm(stencil.value)
+    for _ in range(SHORTENINGS):
         if norm(noise) <= RESCALE * norm(rounding):
             break
-        line = line / RESCALE
-        finer, flat = _scatter(stencil, line)
-        if flat or (RESCALE * norm(finer) > norm(noise) and RESCALE**1.5 * norm(finer) < size):
+        line = line / (ROUGH_RESCALE if rough else RESCALE)
+        finer, flat = scatter(stencil, line)
+        if flat or norm(noise) / RESCALE < norm(finer) < widest:
             break
         noise = finer
     # So short a table reads far too low in a few rows out of many: lift those towards the rest.
@@ -50,7 +51,7 @@ def measure_noise(
     return np.where(RESCALE * noise > usual, np.maximum(noise, usual / 2), noise)
 
 
-def _scatter(stencil: Stencil, line: Array) -> tuple[Array, bool]:
+def scatter(stencil: Stencil, line: Array) -> tuple[Array, bool]:
     """The scatter of each value about its best cubic, and whether the line was too short."""
     x, line = stencil.x, stencil.moved(line) - stencil.x
     points = (np.clip(x + t * line, stencil.lower, stencil.upper) for t in POSITIONS[1:])
@@ -58,8 +59,7 @@ def _scatter(stencil: Stencil, line: Array) -> tuple[Array, bool]:
     table -= stencil.value
     if not np.isfinite(table).all():
         return np.full(stencil.value.size, np.inf), False  # The line is too long.
-    basis = np.linalg.qr(np.vander(POSITIONS, increasing=True))[0][:, 4:]
     # The values of a function that only just feels the line are a staircase, level at its foot.
     repeats = np.diff(table[:, table.any(axis=0)], axis=0) == 0
     flat = not repeats.size or (repeats.mean() >= 1 / 3 and repeats[0].mean() >= 1 / 3)
-    return np.sqrt(np.mean((basis.T @ table) ** 2, axis=0)), bool(flat)
+    return np.sqrt(np.mean((BEYOND_CUBIC.T @ table) ** 2, axis=0)), bool(flat)

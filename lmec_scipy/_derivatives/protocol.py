@@ -23,6 +23,8 @@ class Accuracy(IntEnum):
     CENTRAL = 1
     #: Central, with the noise measured and every step chosen afresh.
     REFINED = 2
+    #: The slope of the trend, for a function whose values have been seen to jump.
+    TREND = 3
 
 
 class BudgetSpent(Exception):

@@ -17,12 +17,14 @@ import numpy as np
 
 from .._linalg.matrices import EPS, Array, norm
 from .intervals import MARGIN, TINY, Columns, agree, columns_of
-from .noise import RESCALE, SHORTENINGS, measure_noise
+from .noise import RESCALE, SHORTENINGS, measure_noise, scatter
 from .protocol import Accuracy
 from .stencils import Estimate, Stencil, generic_step
 
 #: No step grows beyond this share of a variable's size, or of 1.
 LONGEST = 0.1
+#: The share of its size over which a function is taken to jump, as an integrator changes steps.
+SPAN = 1e-2
 #: A change below a thousand noise levels has fewer than two sure digits.
 LOST = 1000.0
 #: Changes of a step by RESCALE that span the range from rounding to the variable's size.
@@ -37,6 +39,8 @@ class StepChoice:
     def __init__(self, count: int, precision: float) -> None:
         self._precision = precision
         self.noise: Array | float = 0.0
+        #: The size of the rounding where the noise was measured.
+        self._rounding_then = 0.0
         #: A factor on the steps that were too long, and a floor under those that were too short.
         self.share, self.floor = np.ones(count), np.zeros(count)
         #: A step longer than this is checked against a shorter one.
@@ -65,6 +69,16 @@ class StepChoice:
             self.share = np.maximum(self.share, gone)
         return np.maximum(self.share * self.usual(size, central), self.floor)
 
+    def update_noise(self, stencil: Stencil, estimate: Estimate, size: Array) -> None:
+        """Noise that was measured among far larger terms may have fallen with them."""
+        if not isinstance(self.noise, np.ndarray):
+            return
+        if RESCALE * norm(self.rounding(stencil, estimate)) < self._rounding_then:
+            if norm(self.noise) > RESCALE * self._rounding_then:
+                self._measure_noise(stencil, estimate, size)
+            else:
+                self.noise = 0.0
+
     def plainly_sound(self, stencil: Stencil, estimate: Estimate) -> bool:
         """A quick test that most forward differences pass, by the noise of all the rows at once."""
         slope = stencil.layout.column_norms(estimate.slope)
@@ -82,6 +96,8 @@ class StepChoice:
         if refined:
             self._spent[:] = False
         estimate = self._shorten(stencil, estimate, columns)
+        if accuracy is Accuracy.TREND:
+            return self._span_jumps(stencil, estimate, size, columns)
         estimate, seen = self._lengthen(stencil, estimate, size, columns)
         columns = columns & ~(self._spent & (self.floor == 0))
         if not (refined or self._is_stale(stencil.x, size)):
@@ -129,6 +145,20 @@ class StepChoice:
             estimate = stencil.merge(estimate, shorter, columns)
         return estimate
 
+    def _span_jumps(
+        self, stencil: Stencil, estimate: Estimate, size: Array, columns: Array
+    ) -> Estimate:
+        """Jumps are too far apart for short steps to meet, so take long ones."""
+        # A step that changes the values by more than they are may have left the trend behind.
+        step = np.fmin(
+            norm(stencil.value) / stencil.layout.column_norms(estimate.slope), SPAN * size
+        )
+        trial = stencil.difference(step, columns := columns & (step > estimate.step), columns)
+        columns &= np.isfinite(stencil.layout.column_sums(trial.slope))
+        noise, _ = scatter(stencil, generic_step(self._rng, stencil.x, 2 * step * columns))
+        self.noise = np.nan_to_num(noise, posinf=0.0)
+        return stencil.merge(estimate, trial, columns)
+
     def _lengthen(
         self, stencil: Stencil, estimate: Estimate, size: Array, columns: Array
     ) -> tuple[Estimate, Columns]:
@@ -147,8 +177,9 @@ class StepChoice:
             )
             if np.array_equal(next(iter(stencil.evaluate([far]))), stencil.value):
                 lost &= ~blank
+        first = np.maximum(self.share * self.usual(size, True), EPS)
         while (lost := lost & (step < longest)).any():
-            step = np.clip(RESCALE * step, np.maximum(self.usual(size, True), EPS), longest)
+            step = np.clip(RESCALE * step, first, longest)
             trial = stencil.difference(step, lost, lost)
             longer = self.columns(stencil, trial, size)
             agrees = agree(stencil, estimate, trial, self.level(stencil, trial))
@@ -196,14 +227,16 @@ class StepChoice:
         return estimate
 
     def _measure_noise(self, stencil: Stencil, estimate: Estimate, size: Array) -> None:
-        """A rough function's noise may grow with the distance, so its line is that of its steps."""
-        # If refined steps failed too, what is smooth on so short a line is noise on a longer one.
-        length = MARGIN * RESCALE ** min(self._refinements, 2) * self.usual(size, False)
-        length = self.share * np.minimum(length, LONGEST * size)
-        length = np.where(self._rough & (self.floor > 0), 2 * estimate.step, length)
+        rough = self._rough and bool(self.floor.any())
+        if rough:  # Its noise may grow with the distance, so the line is that of its long steps.
+            length = 2 * estimate.step * (self.floor > 0)
+        else:  # If refined steps failed too, what is smooth on a short line is noise on a longer.
+            length = MARGIN * RESCALE ** min(self._refinements, 2) * self.usual(size, False)
+            length = self.share * np.minimum(length, LONGEST * size)
         line, rounding = (
             generic_step(self._rng, stencil.x, length),
             self.rounding(stencil, estimate),
         )
-        self.noise = measure_noise(stencil, line, LONGEST * size, rounding, self._rough)
-        self._rough &= norm(self.noise) > norm(rounding)
+        self.noise = measure_noise(stencil, line, LONGEST * size, rounding, rough)
+        self._rounding_then = norm(rounding)
+        self._rough = rough and norm(self.noise) > RESCALE * self._rounding_then

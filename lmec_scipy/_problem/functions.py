@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._derivatives.differences import SCHEMES, Differences
-from .._derivatives.given import Estimated, EstimatedJacobian, Given, Linear
+from .._derivatives.given import Given, Linear
 from .._derivatives.protocol import Accuracy, Budget, Provider
 from .._derivatives.sparsity import DETECT_FROM
 from .._linalg.matrices import EPS, Array, Matrix
@@ -49,7 +49,7 @@ class Function:
         if not (callable(jac) or jac is None or (isinstance(jac, str) and jac in SCHEMES)):
             raise ValueError(f"The `jac` of {name} must be a callable, None or one of {SCHEMES}.")
         self.name, self._variables, self._differencing = name, variables, differencing
-        self._traced, self._estimated = None, jac if isinstance(jac, EstimatedJacobian) else None
+        self._traced = None
         if differencing.derivatives == "jax":
             from .._derivatives.jax_tracing import Traced, in_double
 
@@ -59,7 +59,7 @@ class Function:
                 place = "the constraint, constraints[0]" if name == "the constraint" else name
                 self._traced = Traced(partial(_with_arguments, fun, args), start, place)
                 fun, args = self._traced.values, ()
-            elif self._estimated is None:
+            else:
                 fun, jac = (
                     partial(in_double, fun),
                     partial(in_double, jac) if callable(jac) else jac,
@@ -93,8 +93,6 @@ class Function:
     @cached_property
     def derivatives(self) -> Provider:
         """Not to be asked for before the first values, which show the size and the precision."""
-        if self._estimated is not None:
-            return Estimated(self._given_jacobian, self._variables.free_columns, self._estimated)
         if self._jac is not None:
             return Given(self._given_jacobian, self._variables.free_columns)
         if self._traced is not None:
