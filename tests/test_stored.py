@@ -128,7 +128,7 @@ def test_new_pickles_name_no_module_that_may_move():
     things = fit, least_squares(np.sin, 1.0), lmec_scipy.fit, lmec_scipy.fit_implicit
     things += (
         lmec_scipy.fit(
-            lambda x, a: a * x, X, Y.round(), loss="poisson", priors={"a": (2, 1)}, starts=2
+            lambda x, a: a * x + 1, X, Y.round(), loss="poisson", priors={"a": (2, 1)}, starts=2
         ),
         lmec_scipy.fit_global(lambda x, a, b: a * x + b, [X, X], [Y, Y + 1], shared=["a"]),
         lmec_scipy.fit_ode(lambda t, state, rate: [rate], X, Y, [1], [1]),
