@@ -5,6 +5,7 @@ from ._checks.derivatives import check_derivatives
 from ._fitting.errors_in_x.orthogonal import fit_implicit
 from ._fitting.fit import fit
 from ._fitting.global_fit.fit_global import fit_global
+from ._fitting.many.fit_many import fit_many
 from ._fitting.ode.fit import fit_ode
 from ._problem.objective import SumOfSquares
 from ._scipy.curve_fit import curve_fit
@@ -26,6 +27,7 @@ __all__ = [
     "fit",
     "fit_global",
     "fit_implicit",
+    "fit_many",
     "fit_ode",
     "least_squares",
     "lmec",

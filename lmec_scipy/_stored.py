@@ -11,6 +11,8 @@ from ._fitting.errors_in_x.orthogonal import fit_implicit
 from ._fitting.fit import fit
 from ._fitting.global_fit.fit_global import fit_global
 from ._fitting.global_fit.result import GlobalResult
+from ._fitting.many.fit_many import fit_many
+from ._fitting.many.result import ManyResult
 from ._fitting.ode.fit import fit_ode
 from ._fitting.ode.result import OdeResult
 from ._inference.covariance import Limits, Linearisation
@@ -25,9 +27,18 @@ from ._swap.patch import patch_scipy
 
 PUBLIC = (
     *(Status, SumOfSquares, lmec, check_derivatives, patch_scipy),
-    *(curve_fit, least_squares, fit, fit_global, fit_implicit, fit_ode),
+    *(curve_fit, least_squares, fit, fit_global, fit_implicit, fit_many, fit_ode),
 )
-PRIVATE = DerivativeCheck, FitResult, GlobalResult, Limits, Linearisation, ModelResult, OdeResult
+PRIVATE = (
+    DerivativeCheck,
+    FitResult,
+    GlobalResult,
+    Limits,
+    Linearisation,
+    ManyResult,
+    ModelResult,
+    OdeResult,
+)
 MOVED = "covariance", "curve_fit", "derivative_check", "fit_result", "least_squares", "swap"
 
 

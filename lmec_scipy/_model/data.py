@@ -30,7 +30,8 @@ class Data:
     """`labels` are what the caller names x and y.
 
     `y` holds the observations as one real vector, and `sigma` their deviations or covariance. With
-    `any_shape`, y may be given in any `shape`, and a complex value is two observations.
+    `any_shape`, y may be given in any `shape`, and a complex value is two observations. With
+    `whole_x`, the model is computed even at the observations that are omitted.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class Data:
         labels: tuple[str, str] = ("`xdata`", "`ydata`"),
         x_sigma: Any = None,
         any_shape: bool = False,
+        whole_x: bool = False,
     ) -> None:
         if nan_policy is not None:
             check_policy(nan_policy)
@@ -78,7 +80,7 @@ class Data:
                 # A table may have columns that the model never reads.
                 self._require_finite(None if is_table(self.x) else entries, self.y)
             if nan_policy is not None:
-                self._omit(entries, nan_policy)
+                self._omit(entries, nan_policy, whole_x)
             else:
                 self._require_finite(entries if x_marked else None, self.y if y_marked else None)
                 self.unchecked_gaps = entries is not None and bool(np.isnan(entries).any())
@@ -89,7 +91,7 @@ class Data:
     @property
     def is_vector(self) -> bool:
         """Whether `y` is just as the model returns it."""
-        return len(self.shape) == 1 and not self.is_complex
+        return len(self.shape) == 1 and not self.is_complex and self.kept is None
 
     @property
     def blank(self) -> Array:
@@ -179,7 +181,8 @@ class Data:
                     "missing."
                 )
 
-    def _omit(self, entries: Array | None, nan_policy: str) -> None:
+    def _omit(self, entries: Array | None, nan_policy: str, whole_x: bool) -> None:
+        shorten = len(self.shape) == 1 and not whole_x
         sigma, missing = self.sigma, np.isnan(self.y)
         if sigma is not None:
             missing |= np.isnan(sigma if sigma.ndim == 1 else sigma.diagonal())
@@ -192,12 +195,12 @@ class Data:
             raise ValueError(
                 f"The input contains nan or other {GAPS}; `nan_policy='omit'` drops them."
             )
-        if entries is None and len(self.shape) == 1:
+        if entries is None and shorten:
             raise ValueError(f"`nan_policy='omit'` needs {self.x_label} as an array or a table.")
         if gaps.shape[-len(self.shape) :] == self.shape:
             in_x = gaps.reshape(-1, prod(self.shape)).any(axis=0)
             missing |= np.repeat(in_x, 1 + self.is_complex)
-        elif len(self.shape) == 1 or gaps.any():
+        elif shorten or gaps.any():
             raise ValueError(
                 f"With `nan_policy`, the last axis of {self.x_label} must run over the "
                 f"{prod(self.shape)} observations; its shape is {gaps.shape}."
@@ -207,7 +210,7 @@ class Data:
         kept = np.flatnonzero(~missing)
         if not kept.size:
             raise ValueError(f"Every observation has {GAPS}.")
-        if len(self.shape) == 1:
+        if shorten:
             points = kept[::2] // 2 if self.is_complex else kept
             self.x, self.shape = observations(self.x, points), points.shape
         else:  # An image cannot lose a pixel, so the model is computed in full.

@@ -71,6 +71,10 @@ class Loss:
         self._floor: Array | None = None
 
     @property
+    def elementwise(self) -> bool:
+        return self._rho in NAMED.values()
+
+    @property
     def offset(self) -> float:
         """The robust cost, less ½‖t‖²."""
         return 0.0 if self._floor is None else 0.5 * self._scale**2 * float(self._floor.sum())

@@ -78,7 +78,7 @@ class Solution:
         return _cost(self.outcome.problem, self.outcome.iterate)
 
     @property
-    def plain_linearisation(self) -> tuple[Array, Array] | None:
+    def plain_linearisation(self) -> tuple[Array, Any] | None:
         """The residuals and their Jacobian, from the kernel, with no loss and nothing fixed."""
         run, noise = self.run, self.description.noise
         if not isinstance(run, driver.Solve) or run.answer is None or noise.loss is not None:
@@ -120,7 +120,9 @@ class Solution:
     def message(self) -> str:
         if self.outcome.status is Status.MAX_EVALUATIONS:
             return OUT_OF_EVALUATIONS
-        return message_of(self.outcome, conflict_of(self.outcome))
+        return message_of(
+            self.outcome, conflict_of(self.outcome), self.description.parameters.names
+        )
 
     @property
     def warm_start(self) -> dict[str, Any]:

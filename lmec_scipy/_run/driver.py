@@ -146,7 +146,7 @@ class Solve:
 
     def _run(self, loss: Callable[[Array], Any] | None) -> None:
         options, known, iterations = self._options, None, 0
-        if self._x_scale is None and _suits_kernel(options):
+        if _suits_kernel(options):
             inspect = None if self._inspector is None else self._inspector.kernel_step
             hooks = Hooks(self._record, self._affordable, inspect)
             single = Single(self._objective, self._constraints, self.variables, loss, hooks)
@@ -228,9 +228,7 @@ class Solve:
 
 
 def _suits_kernel(options: Options) -> bool:
-    """A warm start brings multipliers and curvature, which only the general loop can use."""
-    plain = options.preset == "default" and options.warm_start is None
-    return plain and options.linear_solver in ("auto", "dense")
+    return options.suit_kernel
 
 
 def _given_scale(x_scale: Any, variables: Variables) -> Array | None:

@@ -70,6 +70,13 @@ class Options:
     iprint: int = 1
     verbose: int = 0
 
+    @property
+    def suit_kernel(self) -> bool:
+        """A warm start brings multipliers and curvature, which only the general loop can use."""
+        scaled = not (self.x_scale is None or isinstance(self.x_scale, str))
+        plain = self.preset == "default" and self.warm_start is None and not scaled
+        return plain and self.linear_solver in ("auto", "dense")
+
     @cached_property
     def tolerances(self) -> Tolerances:
         default = PAPER_TOLERANCE if self.preset == "paper" else DEFAULT_TOLERANCE

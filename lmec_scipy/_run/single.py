@@ -96,7 +96,7 @@ class Single:
         hooks: Hooks,
     ) -> None:
         self._objective, self._constraints = objective, constraints
-        self._functions = [objective.function, *[each.function for each in constraints]]
+        self._functions: list[Any] = [objective.function, *[c.function for c in constraints]]
         self._loss, self._hooks = loss, hooks
         self.bounds = np.array((variables.lower, variables.upper)) if variables.bounded else None
         #: The last iterate, and its number.
@@ -216,7 +216,8 @@ class Single:
 
     def _differentiated(self, sizes: Array) -> Point | None:
         x, values, cost, violation, residuals, slope = self._trial
-        jacobians, steps = [], None
+        jacobians = []
+        steps: Any = None
         if self._differenced:
             steps = forward_steps(x, sizes, self.bounds)
         for function, output in zip(self._functions, values, strict=True):
@@ -262,7 +263,7 @@ class Single:
             model = Model(self.algebra, point, point.sizes)
             inverse = covariance(self.algebra, model, step.sides)
         rank = x.size - (0 if violation is None else violation.size)
-        rank -= 0 if step.sides is None else np.count_nonzero(step.sides)
+        rank -= 0 if step.sides is None else int(np.count_nonzero(step.sides))
         visit = Visit(self.iterations, self.known, cost, violation, model, step)
         if self._visited < self.iterations:
             self._hooks.visit(visit)

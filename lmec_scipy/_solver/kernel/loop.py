@@ -48,11 +48,11 @@ class Exit(NamedTuple):
     """Which problems leave the kernel, and which of those are solved."""
 
     leaving: Any
-    solved: Any = False
-    #: For those that are: the answer, its cost, and the verdict on the point one step before it.
-    x: Any = None
-    cost: Any = None
-    verdict: Any = None
+    solved: Any
+    #: The last point and its cost; for a solution, the verdict on the point one step before it.
+    x: Array
+    cost: Any
+    verdict: Any
 
 
 def iterate(problems: Problems, point: Point, goal: Goal) -> None:
@@ -95,7 +95,7 @@ def iterate(problems: Problems, point: Point, goal: Goal) -> None:
         if algebra.any(leaving):
             problems.keep(going := np.flatnonzero(~leaving))
             point, origin, control = (_kept(each, going) for each in (point, origin, control))
-    problems.leave(Exit(np.True_))
+    problems.leave(Exit(np.True_, np.False_, point.x, point.cost, None))
 
 
 def _proposed(algebra: Algebra, model: Model, room: Any, control: Control) -> Step:

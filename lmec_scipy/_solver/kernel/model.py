@@ -68,7 +68,8 @@ class Model:
         self.unit = algebra.largest(columns * squares)
         weights = scale / self.unit
         self.gradient, self.hessian = gradient * weights, hessian * weights * scale[:, None]
-        self.jacobian = self.violation = None
+        self.jacobian: Any = None
+        self.violation: Any = None
         if jacobian is not None:
             self.rows = np.sqrt(algebra.times(jacobian * jacobian, squares))
             self.jacobian = jacobian * scale / self.rows[:, None]
