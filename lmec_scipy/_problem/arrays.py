@@ -13,6 +13,7 @@ import numpy as np
 from .._linalg.matrices import Array
 
 GAPS = "missing values (masked, NaN, NA, NaT or None)"
+PLAIN_NUMBERS = {float, int, np.float64}
 TIMES_TO_NUMBERS = "Turn times into numbers first, as in (t - t[0]) / np.timedelta64(1, 'D')."
 
 
@@ -33,6 +34,9 @@ def read(value: Any, name: str) -> tuple[Array, bool]:
     """A float64 copy with NaN in each gap, and whether there is one."""
     if type(value) is np.ndarray and value.dtype.kind in "fiub":
         return value.astype(float), False
+    kinds = set(map(type, value)) if type(value) in (list, tuple) else {type(value)}
+    if kinds <= PLAIN_NUMBERS:
+        return np.array(value, float), False
     if value is None:
         raise ValueError(f"{name} is None; it must be real numbers. Is a `return` missing?")
     try:

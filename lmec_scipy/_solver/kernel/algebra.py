@@ -37,8 +37,7 @@ class One:
 
     def inverse(self, matrix: Array) -> Array:
         """Of a positive definite matrix. That of any other has a huge or NaN diagonal entry."""
-        size = len(matrix)
-        _, inverse, failed = dposv(matrix, self.identity[:size, :size])
+        _, inverse, failed = dposv(matrix, self.identity[: len(matrix), : len(matrix)])
         return inverse * np.nan if failed else inverse
 
 

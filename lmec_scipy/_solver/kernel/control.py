@@ -58,7 +58,7 @@ class Trial(NamedTuple):
 
 
 def first_control(cost: Any) -> Control:
-    one = np.ones_like(cost)[()]
+    one = cost**0
     return Control(FIRST_GAMMA * one, FIRST_LENGTH * one, MOST_LEFT * one, np.inf * one, 0 * one)
 
 
@@ -113,5 +113,5 @@ def after(algebra: Algebra, control: Control, model: Model, step: Step, gain_rat
         longest,
         where(accepted, minimum(length, MOST_LEFT), control.left),
         where(accepted, predicted, control.predicted),
-        control.setbacks + where(accepted, slow, 2 * (length < SHORT)),
+        control.setbacks + where(accepted, where(slow, 1.0, 0.0), where(length < SHORT, 2.0, 0.0)),
     )
