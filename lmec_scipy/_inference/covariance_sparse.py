@@ -32,6 +32,8 @@ LEAST_DAMPING = 1e-11
 BATCH = 8
 #: The whole diagonal costs about as much as this many solves.
 DIAGONAL_SOLVES = 50
+#: A column with a larger error may hide a direction that is not negligible.
+ROUGH = NEGLIGIBLE / MARGIN
 
 
 class SparseInverse:
@@ -42,7 +44,8 @@ class SparseInverse:
     ) -> None:
         size, fit = fit.shape[1], condensed(fit)
         if rows.shape[0]:
-            rows = rows[_Damped(rows.T, sp.csr_array((0, rows.shape[0])), row_error).independent()]
+            needed = _Damped(rows.T, sp.csr_array((0, rows.shape[0])), row_error).independent()
+            rows, row_error = rows[needed], row_error[needed]
         # The error of A tilts Z, and by more than its own size if A is not well conditioned.
         tilt = MARGIN * largest(row_error)
         #: A smaller variance is that of a parameter which the constraints alone settle.
@@ -50,7 +53,11 @@ class SparseInverse:
         self._system = system = _Damped(fit, rows, fit_error + tilt)
         kept = system.independent()
         self.rank = kept.size - rows.shape[0]
-        self.blurred = bool(kept.size < size and MARGIN * largest(fit_error) > NEGLIGIBLE)
+        self.blurred = bool(kept.size < size and largest(fit_error) > ROUGH)
+        #: It keeps such directions, which still add to the variances of the other parameters.
+        self._sharper = None
+        if self.blurred:
+            self._sharper = SparseInverse(fit, rows, np.minimum(fit_error, ROUGH), row_error)
         self._null = system.null_vectors if kept.size < size else np.zeros((size, 0))
         self._place = np.full(size, -1)
         self._place[kept] = np.arange(kept.size)
@@ -68,6 +75,9 @@ class SparseInverse:
         variances = block if diagonal else block.diagonal()
         # Noise tilts the null space towards a parameter by less than its standard deviation.
         unknown = (self._null[chosen] ** 2).sum(axis=1) > variances + 1
+        if self._sharper is not None:
+            block, hidden = self._sharper.block(chosen, diagonal)
+            return block, unknown | hidden
         varies = variances > self._least_variance
         return block * (varies if diagonal else np.outer(varies, varies)), unknown
 

@@ -12,8 +12,9 @@ from scipy.sparse.linalg import spilu, splu
 
 from .._linalg.matrices import Array
 
-#: A row with more than this many times √size entries would fill the factors as an early pivot.
-LONG_ROW = 2.0
+#: A row would fill the factors as an early pivot if it has this many times √size entries, as the
+#: totals of a square table have. It is set apart if it also has that many times the mean.
+LONG_ROW, UNUSUAL_ROW = 0.25, 5.0
 #: Columns taken together, in a piece of a long row and in a step of the selected inversion.
 PIECE, BLOCK = 16, 64
 
@@ -23,7 +24,8 @@ class PivotedLU:
 
     def __init__(self, matrix: sp.csr_array) -> None:
         self.size = matrix.shape[0]
-        long = np.diff(matrix.indptr) > LONG_ROW * self.size**0.5
+        lengths = np.diff(matrix.indptr)
+        long = lengths > max(LONG_ROW * self.size**0.5, UNUSUAL_ROW * lengths.mean())
         short = np.flatnonzero(~long)
         order = np.concatenate([short[_ordering(matrix[short][:, short])], np.flatnonzero(long)])
         self._matrix, order, self._diagonal_rows = _stretched(matrix, long, order)

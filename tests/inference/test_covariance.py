@@ -12,6 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 from benchmarks.problems.scalable import lorenz
 from lmec_scipy import curve_fit, least_squares
 from lmec_scipy._inference.covariance_dense import DenseInverse
+from lmec_scipy._inference.covariance_sparse import SparseInverse
 from lmec_scipy._inference.jacobians import condensed
 from lmec_scipy._inference.sparse_lu import PivotedLU
 
@@ -226,12 +227,15 @@ def test_condensed_rows_keep_the_normal_matrix():
 
 
 @pytest.mark.parametrize("error", [3e-3, 1e-2, 3e-2])
-def test_one_undetermined_parameter_does_not_shrink_the_error_of_another(error):
+@pytest.mark.parametrize(
+    ("kind", "form"), [(DenseInverse, np.array), (SparseInverse, sp.csr_array)]
+)
+def test_one_undetermined_parameter_does_not_shrink_the_error_of_another(error, kind, form):
     """Rough columns hide the difference of two decays, on which the floor's error depends."""
     t = np.linspace(0, 4, 30)
     fit = np.column_stack([np.exp(-t), np.exp(-1.05 * t), np.ones(30)])
     fit /= np.linalg.norm(fit, axis=0)
-    inverse = DenseInverse(fit, np.empty((0, 3)), np.full(3, error), np.empty(0))
+    inverse = kind(form(fit), form(np.empty((0, 3))), np.full(3, error), np.empty(0))
     variances, unknown = inverse.block(np.arange(3), diagonal=True)
     assert unknown.tolist() == [True, True, False] and inverse.blurred
     assert_allclose(variances[2], np.linalg.inv(fit.T @ fit)[2, 2], rtol=1e-6)
