@@ -12,7 +12,7 @@ import numpy as np
 from ._inference.intervals import quantile
 from ._results.model_result import ModelResult
 from ._results.pictures.curves import CURVE, DATA
-from ._results.pictures.panels import draw_on, lay_out, panels_of, picked
+from ._results.pictures.panels import columns_for, draw_on, lay_out, panels_of, picked
 from ._results.pictures.surfaces import draw_relation
 from ._results.result import FitResult
 
@@ -126,7 +126,7 @@ def profile(result: Any, indices: Any = None, axes: Any = None) -> Any:
             f"There are {chosen.size} parameters to profile. Choose some by `indices`."
         )
     profiles = [result.profile(k) for k in chosen.tolist()]
-    columns = chosen.size if chosen.size <= 3 else ceil(chosen.size**0.5)
+    columns = columns_for(chosen.size)
     rows = ceil(chosen.size / columns)
     size = 0.6 + 3.6 * columns, 0.2 + 3.1 * rows
     panels = _axes(axes, rows, columns, chosen.size, figsize=size, sharey=True)
@@ -142,7 +142,9 @@ def profile(result: Any, indices: Any = None, axes: Any = None) -> Any:
             parabola = (grid - result.x[k]) ** 2 / variance
             panel.plot(grid, parabola, color=CURVE, linewidth=1, label="Error bar")
         for level, limit in limits.items():
-            panel.axhline(limit, color="0.4", linestyle=_LEVELS[level], label=f"{level:.0%}")
+            panel.axhline(
+                limit, color="0.4", linestyle=_LEVELS[level], label=f"{100 * level:.0f} %"
+            )
         lowest = min(0.0, *(each.min() for _, each in profiles))
         panel.set(xlabel=result._name(k), ylim=(lowest, 1.7 * limits[0.95]))
         panel.grid(True, alpha=0.3)

@@ -1,12 +1,14 @@
 import pickle
+import runpy
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import NonlinearConstraint, minimize
 
-from lmec_scipy import fit, fit_implicit, least_squares, lmec, plot
+from lmec_scipy import fit, fit_global, fit_implicit, least_squares, lmec, plot
 
 CIRCLE = NonlinearConstraint(lambda x: x @ x, 1, 1)
 
@@ -166,3 +168,24 @@ def test_a_profile_is_drawn_with_its_parabola_and_levels(pyplot):
 def test_a_label_may_start_with_an_underscore(pyplot):
     figure = plot.convergence(fit(line, X, Y), label="_cold")
     assert figure.axes[0].get_legend().texts[0].get_text().strip() == "_cold"
+
+
+def test_many_data_sets_give_way_to_a_few_and_the_worst(pyplot):
+    ys = [line(X, 2, k) + (k == 7) * (X == 2) for k in range(12)]
+    result = fit_global(line, [X] * 12, ys, shared=["slope"])
+    overview, *panels = plot.fit(result, level=None).axes
+    assert np.argmax(overview.containers[0].lines[0].get_ydata()) == 7
+    assert len(panels) == 12 and panels[6].get_title() == "set 7"
+    top, _ = plot.fit(result, pyplot.subplots(2)[1], panels="set 4").axes
+    assert_array_equal(top.containers[0].lines[0].get_ydata(), ys[4])
+    with pytest.raises(ValueError, match="`panels` has 12"):
+        plot.fit(result, panels=[0, 12])
+    with pytest.raises(ValueError, match="must hold 24 Axes"):
+        plot.fit(result, pyplot.subplots(2)[1])
+
+
+def test_the_manuals_pictures(pyplot, monkeypatch):
+    saved = {}
+    monkeypatch.setattr(pyplot.Figure, "savefig", lambda figure, name: saved.update({name: figure}))
+    runpy.run_path(str(Path(__file__).parents[2] / "docs" / "examples" / "pictures.py"))
+    assert [len(saved[f"{name}.png"].axes) for name in ("profile", "complex", "image")] == [3, 3, 3]

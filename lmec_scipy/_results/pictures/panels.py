@@ -137,6 +137,11 @@ def draw_on(panels: list[Panel], axes: Array, level: float | None) -> None:
         panels[k].draw(list(own), level, legend=k == 0)
 
 
+def columns_for(count: int) -> int:
+    """Of a grid of that many panels: one row for a few, and about a square for more."""
+    return count if count <= 3 else ceil(count**0.5)
+
+
 def lay_out(panels: list[Panel], figure: Any, level: float | None, sample: bool) -> None:
     """On an empty figure, which is sized to suit. With `sample`, many panels give way to a few."""
     width, height = max(SIZES[panel.kind] for panel in panels)
@@ -146,7 +151,7 @@ def lay_out(panels: list[Panel], figure: Any, level: float | None, sample: bool)
         panels = _draw_overview(panels, above.subplots())
     if len(panels) > 1:
         curves = all(panel.kind == "curves" for panel in panels)
-        columns = ceil(len(panels) ** 0.5) if curves else 1
+        columns = columns_for(len(panels)) if curves else 1
         rows = ceil(len(panels) / columns)
         cells = (below if overview else figure).subfigures(rows, columns).ravel()
         width, height = (
