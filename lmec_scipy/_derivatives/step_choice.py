@@ -24,7 +24,7 @@ from .stencils import Estimate, Stencil, generic_step
 #: No step grows beyond this share of a variable's size, or of 1.
 LONGEST = 0.1
 #: The share of its size over which a function is taken to jump, as an integrator changes steps.
-SPAN = 1e-2
+SPAN = 3e-2
 #: A change below a thousand noise levels has fewer than two sure digits.
 LOST = 1000.0
 #: Changes of a step by RESCALE that span the range from rounding to the variable's size.
