@@ -117,6 +117,9 @@ def solve_batch(description: Description, starts: Array) -> tuple[Array, Array, 
 class Batch:
     """Implements the kernel's `Problems`. `solve` fills in the public arrays."""
 
+    #: A set that leaves costs as much as hundreds of passes here.
+    patience = np.inf
+
     def __init__(self, plan: Plan, sets: Sets) -> None:
         parameters, rules = plan.description.parameters, plan.rules
         self._plan, self._sets, self._priors = plan, sets, parameters.priors

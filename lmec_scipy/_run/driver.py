@@ -176,10 +176,7 @@ class Solve:
                 method = replace(method, steps=InspectedSteps(inspector))
         start = _start(options.warm_start, problem, method)
         if iterations:
-            damping = self._log.damping(start.damping)
-            start = replace(
-                start, damping=damping, iterations=iterations, origin=self.variables.start
-            )
+            start = self._log.resumed(start, iterations, self.variables.start)
         run = Run(
             problem, method, Watch(options.maxiter, self._deadline, self._record, inspector), start
         )

@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 from .._linalg.matrices import Array, largest
-from .._solver.model import Damping
 from .._solver.progress import Iterate
+from .._solver.state import Start
 from .options import Options
 from .report import history_of
 from .single import Visit
@@ -48,11 +48,14 @@ class Log:
         first, second = ((violation * (violation > self._ctol), cost) for violation, cost in pairs)
         return first < second
 
-    def damping(self, first: Damping) -> Damping:
-        """For the general loop to go on with: the kernel's last, unless that is more."""
-        last = self._kernel[-1][1].damping
-        tangential, normal = min(last.tangential, first.tangential), min(last.normal, first.normal)
-        return replace(first, tangential=tangential, normal=normal)
+    def resumed(self, start: Start, iterations: int, origin: Array) -> Start:
+        """With the kernel's last damping, unless that is more than a run starts with."""
+        last, first = self._kernel[-1][1], start.damping
+        tangential = min(last.damping.tangential, first.tangential)
+        damping = replace(
+            first, tangential=tangential, normal=min(last.damping.normal, first.normal)
+        )
+        return replace(start, damping=damping, iterations=iterations, origin=origin)
 
     def history(self) -> dict[str, Array]:
         rows = [(*row, *_control(visit)) for row, visit in self._kernel]

@@ -87,6 +87,9 @@ class Hooks(NamedTuple):
 class Single:
     """Implements the kernel's `Problems`. `loss` softens the residuals, as in `_model.losses`."""
 
+    #: The general loop learns curvature, and so soon makes up for its overhead in calls.
+    patience = 4
+
     def __init__(
         self,
         objective: Objective,

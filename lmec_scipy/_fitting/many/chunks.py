@@ -67,6 +67,17 @@ class Job:
                 self._fit_alone(chunk, k, fits)
         return fits
 
+    def mean_set(self, chunk: Chunk) -> Chunk | None:
+        """The mean of a chunk's usable sets, as a chunk of one; None if there are none."""
+        sets, usable = self._read(chunk)
+        if not usable.any():
+            return None
+        seen = np.ones(sets.y.shape) if sets.weights is None else sets.weights > 0
+        mean = (sets.y * seen)[usable].sum(axis=0) / seen[usable].sum(axis=0)
+        mean = mean.view(complex) if chunk.y.dtype.kind == "c" else mean
+        sigma = None if chunk.sigma is None else np.ones((1, mean.size))
+        return Chunk(chunk.starts[usable][:1], mean[None], sigma)
+
     def description(self, chunk: Chunk, k: int) -> Description:
         """Of one set alone. Its gaps leave x whole, as they do in the batch."""
         x, start = self.typical.blocks[0].data.x, chunk.starts[k]  # type: ignore[attr-defined]
@@ -80,7 +91,11 @@ class Job:
         lower, upper = self.typical.parameters.lower, self.typical.parameters.upper
         lower, upper = (np.where(lower == upper, start, each) for each in (lower, upper))
         alone = replace(self.typical, blocks=(self.block_of(data),), noise=self.noise_of([data]))
-        return alone.at(start, lower, upper)
+        parameters = replace(alone.parameters, start=start, lower=lower, upper=upper)
+        if parameters.defaults is not None:  # No start was given, so others may be tried.
+            defaults = np.where(lower == upper, start, parameters.defaults)
+            parameters = replace(parameters, defaults=defaults)
+        return replace(alone, parameters=parameters)
 
     def _read(self, chunk: Chunk) -> tuple[Sets, Array]:
         """With a weight of zero in each gap; and which sets can be fitted."""

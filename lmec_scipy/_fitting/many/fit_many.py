@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from math import ceil, prod
 from time import monotonic
@@ -20,6 +22,7 @@ from ..._model.noise import parse_noise
 from ..._model.parameters import UNBOUNDED
 from ..._model.predictors import numbers_in, read_predictors
 from ..._model.settings import model_settings
+from ..._model.starts import solve_best
 from ..._problem.arrays import GAPS
 from ..._problem.calls import checked_matrix
 from ..._results.model_result import ModelResult
@@ -39,6 +42,9 @@ MOST_SETS, MOST_OBSERVATIONS = 4096, 2**19
 LEAST_CHUNKS, MOST_SENT = 32, 256
 #: These speak of one run.
 REFUSED = "callback", "verbose", "disp", "warm_start", "check_conditions", "x_sigma", "full_output"
+#: With no `p0`, the mean of this many sets is fitted, and the start is this share off its answer.
+SAMPLED, OFFSET = 256, 1e-4
+#: The characters in the bar.
 BAR = 30
 
 
@@ -83,7 +89,7 @@ def fit_many(
     p0 : array_like or dict, optional
         One start for all the sets, or one for each: an array with the batch's shape and a last axis
         over the parameters, or a dict whose values may have the batch's shape. A set's own start is
-        moved inside the bounds.
+        moved inside the bounds. By default all start from a fit to the mean of the sets.
     sigma : float or array_like, optional
         The standard deviations: one, one for each observation, one for each set, or any array that
         broadcasts to the shape of `y`.
@@ -143,15 +149,21 @@ def fit_many(
     data, columns = _typical_data(x, y, sigma, nan_policy)
     noise_of = partial(parse_noise, loss, f_scale, absolute_sigma, of_means=True)
     noise = noise_of([data])
-    how: Any = {"transposed": kwargs.get("col_deriv", False), "derivatives": kwargs.get("derivatives")}
+    how: Any = {
+        "transposed": kwargs.get("col_deriv", False),
+        "derivatives": kwargs.get("derivatives"),
+    }
     block_of: Any = partial(
         Misfit, model, "`model`", parameters=parameters, jac=jac, of_means=noise.of_means, **how
     )
     typical = describe(parameters, [block := block_of(data)], noise, constraints, settings)
     with np.errstate(all="ignore"):
         _check_model(block, parameters.start, y.shape, axis)
-        job = Job(typical, plan_of(typical), noise_of, block_of, nan_policy == "omit")
+        plan = plan_of(typical) if settings.options.starts is None else None
+        job = Job(typical, plan, noise_of, block_of, nan_policy == "omit")
     inputs = Inputs(starts, y, sigma, columns)
+    if parameters.defaults is not None:
+        inputs = _started_from_the_mean(job, inputs)
     fits = no_fits(prod(inputs.shape), parameters.start.size, NOT_REACHED)
     try:
         _fill(fits, job, inputs, workers, progress)
@@ -199,6 +211,19 @@ def _check_model(block: Misfit, start: Array, shape: tuple[int, ...], axis: int)
     block(start)
     if block.jacobian is not None:
         checked_matrix(block.jacobian(start), (data.y.size, start.size), "The value of `jac`")
+
+
+def _started_from_the_mean(job: Job, inputs: Inputs) -> Inputs:
+    """With no `p0`, one search for a start serves all the sets."""
+    total = prod(inputs.shape)
+    with np.errstate(all="ignore"), suppress(ValueError, ArithmeticError):
+        if (mean := job.mean_set(inputs.chunk(0, total, ceil(total / SAMPLED)))) is not None:
+            parameters, found = job.typical.parameters, solve_best(job.description(mean, 0)).x
+            # A start that is already the answer could be a saddle, and has to be examined alone.
+            found = np.clip(found * (1 + OFFSET), parameters.lower, parameters.upper)
+            starts = np.where(parameters.lower < parameters.upper, found, inputs.starts)
+            return replace(inputs, starts=starts)
+    return inputs
 
 
 def _fill(fits: Fits, job: Job, inputs: Inputs, workers: Any, progress: bool) -> None:

@@ -41,8 +41,8 @@ class Inputs:
     def shape(self) -> tuple[int, ...]:
         return self.y.shape[:-1]
 
-    def chunk(self, first: int, last: int) -> Chunk:
-        sets = np.arange(first, min(last, prod(self.shape)))
+    def chunk(self, first: int, last: int, stride: int = 1) -> Chunk:
+        sets = np.arange(first, min(last, prod(self.shape)), stride)
         place = np.unravel_index(sets, self.shape) if self.shape else None
         sigma = None if self.sigma is None else self.sigma[place][:, self.columns]
         return Chunk(self.starts[place], self.y[place][:, self.columns], sigma)

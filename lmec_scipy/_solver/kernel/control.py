@@ -31,6 +31,8 @@ MOST_LEFT = 0.4
 SLOW, NEAR = 0.5, 1e-4
 #: Over a scaled step this short, a smooth function keeps to its model.
 SHORT = 0.1
+#: A step is spoiled if the rows' curvature changes the Lagrangian by this share of its prediction.
+BENT = 0.1
 
 
 class Control(NamedTuple):
@@ -41,7 +43,7 @@ class Control(NamedTuple):
     left: Any
     #: What the last accepted step predicted, in the user's units.
     predicted: Any
-    #: The slow steps near the end, plus twice the short steps that were rejected.
+    #: 1 for each slow step near the end, 2 for a short one that is rejected, and 5 if it is bent.
     setbacks: Any
 
 
@@ -55,6 +57,8 @@ class Trial(NamedTuple):
     level: Any = 0.0
     predicted_violation: Any = 0.0
     relaxed_violation: Any = 0.0
+    #: Whether the rows' curvature, which the model leaves out, spoiled the step.
+    bent: Any = False
 
 
 def first_control(cost: Any) -> Control:
@@ -83,10 +87,11 @@ def judged(
     level = algebra.where(relax, algebra.minimum(length, bound) ** 2, square)
     after = algebra.maximum(algebra.dot(violation, violation) ** 0.5 - 20 * ROUNDINGS, 0.0)
     predicted, relaxed = 0.5 * square * (1 - kept**2), 0.5 * (level - after**2)
-    gain_ratio = algebra.where(
-        relaxed >= RHO_1 * predicted, gain_ratio, algebra.minimum(gain_ratio, 0.0)
-    )
-    return Trial(fall, gain_ratio, level, predicted, relaxed)
+    passed = relaxed >= RHO_1 * predicted
+    gain_ratio = algebra.where(passed, gain_ratio, algebra.minimum(gain_ratio, 0.0))
+    missed = abs(algebra.dot(step.multipliers, violation - kept * model.violation)) - rounding
+    bent = ~passed | (missed > BENT * step.predicted)
+    return Trial(fall, gain_ratio, level, predicted, relaxed, bent)
 
 
 def shortened(step: Step, share: Any) -> Any:
@@ -95,10 +100,11 @@ def shortened(step: Step, share: Any) -> Any:
     return step.gamma + (1 / share - 1) * stiffness
 
 
-def after(algebra: Algebra, control: Control, model: Model, step: Step, gain_ratio: Any) -> Control:
+def after(algebra: Algebra, control: Control, model: Model, step: Step, trial: Trial) -> Control:
     """After a good step γ is multiplied by about |1 − ρ|, so an exact model loses it at once."""
     where, maximum, minimum = algebra.where, algebra.maximum, algebra.minimum
-    accepted, length = gain_ratio >= LEAST_GAIN, step.length
+    gain_ratio, length = trial.gain_ratio, step.length
+    accepted = gain_ratio >= LEAST_GAIN
     cut = maximum(maximum(1 - gain_ratio, minimum(gain_ratio - 1, GOOD_CUT)), LEAST_CUT)
     gamma, longest = cut * step.gamma, maximum(control.longest, LENGTH_GROWTH * length)
     if not algebra.all(accepted):
@@ -108,10 +114,13 @@ def after(algebra: Algebra, control: Control, model: Model, step: Step, gain_rat
         longest = where(accepted, longest, length * LONGEST_SHARE)
     predicted = step.predicted * model.unit
     slow = (predicted > SLOW**2 * control.predicted) & (predicted < NEAR * model.point.cost)
+    setback = where(accepted, where(slow, 1.0, 0.0), where(length < SHORT, 2.0, 0.0))
+    # An exact model is a linear one, in which no bound can hide a variable.
+    left = where(cut > LEAST_CUT, minimum(length, MOST_LEFT), 0.0)
     return Control(
         gamma,
         longest,
-        where(accepted, minimum(length, MOST_LEFT), control.left),
+        where(accepted, left, control.left),
         where(accepted, predicted, control.predicted),
-        control.setbacks + where(accepted, where(slow, 1.0, 0.0), where(length < SHORT, 2.0, 0.0)),
+        control.setbacks + where(trial.bent, 5.0, setback),
     )

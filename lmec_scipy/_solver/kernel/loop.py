@@ -13,8 +13,8 @@ from .model import Model, Point
 from .step import Step, best_step
 from .verdict import MOST_CONDITIONING, Goal, Origin, feasible, judge, worthwhile
 
-#: The passes, and the setbacks among them, after which a problem is not an easy one.
-MOST_PASSES, MOST_SETBACKS = 50, 4
+#: The passes after which a problem is not an easy one.
+MOST_PASSES = 50
 #: Each about halves a step, at the least, unless the constraints call for its length.
 MOST_SHORTENINGS = 4
 #: A difference's step is for at least this share of its variable's scale.
@@ -27,6 +27,8 @@ class Problems(Protocol):
     algebra: Algebra
     #: The lower bounds stacked on the upper ones; None if there are none.
     bounds: Any
+    #: The setbacks that a problem may have before it leaves.
+    patience: float
 
     def proposed(self, model: Model, step: Step, room: Any, left: Any) -> bool:
         """Take note of a step that leaves this share of the room; False if it may not be tried."""
@@ -63,7 +65,7 @@ def iterate(problems: Problems, point: Point, goal: Goal) -> None:
         model = Model(algebra, point, origin.sizes)
         room = None if bounds is None else (bounds - point.x) / model.scale
         step = _proposed(algebra, model, room, control)
-        trouble = ~(step.conditioning <= MOST_CONDITIONING) | (control.setbacks > MOST_SETBACKS)
+        trouble = ~(step.conditioning <= MOST_CONDITIONING) | (control.setbacks > problems.patience)
         verdict, solved, left = None, np.False_, control.left
         if algebra.any(near := step.predicted <= worthwhile(goal, model)):
             verdict = judge(algebra, goal, origin, model, room, step.sides, control.predicted)
@@ -89,7 +91,7 @@ def iterate(problems: Problems, point: Point, goal: Goal) -> None:
             if algebra.all(leaving):
                 return
 
-        control = after(algebra, control, model, step, trial.gain_ratio)
+        control = after(algebra, control, model, step, trial)
         sizes = np.maximum(abs(x), np.minimum(LEAST_SIZE * model.scale, origin.sizes))
         point = problems.advance(point, trial, (trial.gain_ratio >= LEAST_GAIN) & ~leaving, sizes)
         if algebra.any(leaving):

@@ -27,6 +27,8 @@ MOST_CONDITIONING = 1e7
 VANISHED = 1e-10
 #: Variables this close count as equal: forward differences break a tie by about the root of it.
 TIE = 1e-6
+#: Steps that do not shrink even at this rate are made of rounding.
+SLOWEST = 0.9
 
 
 class Goal(NamedTuple):
@@ -91,10 +93,11 @@ def judge(
     vanished = point.cost <= goal.vanished * model.terms
     sound &= vanished | ~_symmetric(algebra, origin.x, model, covariance)
 
-    # The step leaves an error of about its length, times the rate at which the steps shrink.
+    # If the steps shrink at a rate r, this one leaves r / (1 − r) times its length to go.
     length = algebra.largest(abs(step.move * model.scale / point.sizes))
-    rate = algebra.minimum(abs(step.predicted) * model.unit / last, 1.0) ** 0.5
-    solved = stationary & sound & (length * algebra.where(last < np.inf, rate, 1.0) <= goal.error)
+    rate = (abs(step.predicted) * model.unit / last) ** 0.5
+    rate = algebra.where(last < np.inf, algebra.minimum(rate, SLOWEST), 0.5)
+    solved = stationary & sound & (length * rate <= goal.error * (1 - rate))
     in_doubt = stationary & ~sound | ~(step.conditioning < np.inf)
     return Verdict(solved, in_doubt, step, length, covariance, error * point.cost / model.unit)
 
