@@ -22,6 +22,7 @@ from .tolerances import (
     goal_of_squares,
     have_vanished,
     objective_size,
+    unconfirmable,
 )
 
 __all__ = ["DEFAULT_TOLERANCE", "Evidence", "Tolerances", "gather"]
@@ -131,6 +132,7 @@ def _may_be_small(model: Model, predicted: float, tolerances: Tolerances) -> boo
     cost, loosest = abs(model.point.cost), max(tolerances.ftol, tolerances.gtol**2)
     # A loose tolerance is absolute, and so is that of a cost which has vanished.
     cost += loosest > DEFAULT_TOLERANCE or cost < EPS
+    predicted -= unconfirmable(model)
     return predicted <= max(loosest, DEFAULT_TOLERANCE) * cost + EPS**0.75 * model.scale.objective
 
 

@@ -154,6 +154,8 @@ def _finish(state: State, verdict: Verdict) -> State | Verdict:
     inside, point = inside_inequalities(state.model), state.model.point
     if inside is not None and feasible(state.model, inside, ctol):
         point = _differentiated_again(state, inside) or point
+    if evidence.jump and setting.problem.affordable(Accuracy.TREND):
+        point = differentiate(setting, point, Accuracy.TREND) or point  # For the error bars.
     held = setting.boundary.approached(point.x, step, undefined=True)
     setting.log.record(replace(setting.log.last, point=point, just_inside=held), state.model)
     return state._replace(ending=Ending(Status.SUCCESS, finding))

@@ -17,6 +17,8 @@ DEFAULT_TOLERANCE = 1e-8
 #: The factor on a tolerance where the steps have stalled, as in IPOPT's acceptable level. It is
 #: also the factor by which a learned Hessian's prediction is mistrusted.
 ACCEPTABLE = 100.0
+#: A quarter of a standard deviation, as a share of the four that `Problem.noise` gives.
+NOISE_SHARE = 1 / 16
 
 
 @dataclass(frozen=True)
@@ -45,9 +47,16 @@ def goal_of_squares(model: Model, second: Array, tolerances: Tolerances) -> Goal
     """`second` is the diagonal of J_FᵀJ_F."""
     point = model.point
     rounding = (4 * EPS) ** 2 * second.dot(point.x**2) + 4 * EPS * point.cost
+    rounding += unconfirmable(model)
     fall = max(tolerances.ftol, tolerances.gtol**2) * point.cost
     acceptable = fall if tolerances.loose else ACCEPTABLE * fall
     return Goal(fall + rounding, fall + rounding, acceptable + rounding, rounding)
+
+
+def unconfirmable(model: Model) -> float:
+    """A fall of a fit's cost that no evaluation could confirm."""
+    fit = model.problem.noisy and model.point.residual_jacobian is not None
+    return NOISE_SHARE * model.problem.noise(model.point)[0] if fit else 0.0
 
 
 def goal_of_scalar(model: Model, second: Array, tolerances: Tolerances, length: float) -> Goal:

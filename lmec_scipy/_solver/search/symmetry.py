@@ -52,10 +52,8 @@ def _second_derivative(face: Face, direction: Array, length: float) -> float:
 def _asymmetric_basis(face: Face, start: Array, few: bool) -> list[Array]:
     """Directions that move a variable which never moved, or part two that never parted."""
     x, size, free = face.model.point.x, face.sizes, np.flatnonzero(face.free)
-    tie = TIE
-    if not face.model.problem.differenced:
-        # Among many variables, chance brings some pair that close.
-        tie = max(TIE * min(SMALL / x.size, 1.0) ** 2, TIE**2)
+    # Among many variables, chance brings some pair that close.
+    tie = max(TIE * min(SMALL / x.size, 1.0) ** 2, TIE**2)
     still = free[(np.abs(x - start) <= tie * size)[free]]
     order = free[np.lexsort((np.abs(x[free]), np.abs(start[free])))]
     tied = np.abs(np.diff(np.abs(x[order]))) <= tie * size[order[1:]]
