@@ -16,7 +16,7 @@ WIDE = 100.0
 #: A range this many times a variable's size has a large number in place of infinity.
 ENDLESS = 1e10
 #: Without two bounds, a start is within this factor of the given one, whose sign it may change.
-FACTOR, OTHER_SIGN = 10.0, 0.25
+FACTOR, OTHER_SIGN = 10.0, 1 / 3
 
 
 def starts_for(given: Any, start: Array, lower: Array, upper: Array) -> Array:

@@ -42,9 +42,9 @@ def minimised(fun, x0, starts, **more):
 
 @pytest.mark.parametrize("bounds", [(-5, 5), (-np.inf, np.inf)])
 def test_every_zero_is_listed_once(bounds):
-    result = least_squares(himmelblau, [1, 1], bounds=bounds, starts=30)
+    result = least_squares(himmelblau, [1, 1], bounds=bounds, starts=40)
     assert_allclose(sorted(tuple(each.x) for each in result.minima), ZEROS, atol=1e-5)
-    assert sum(each.count for each in result.minima) == result.starts == 30
+    assert sum(each.count for each in result.minima) == result.starts == 40
 
 
 def test_a_fit_is_repeatable_and_stays_within_its_bounds():
@@ -140,7 +140,7 @@ def test_an_interrupt_keeps_the_best_of_the_starts_so_far():
         return tilted(x)
 
     with pytest.raises(KeyboardInterrupt) as caught:
-        minimised(impatient, [0.0], [1.5, -1.5, 1.2, 0.5, -0.5])
+        minimised(impatient, [0.0], [1.0, -1.0, 0.9, 0.5, -0.5])
     result = caught.value.result
     assert_allclose(result.x, DEEP, rtol=1e-5)
     assert result.starts == 3 and [each.count for each in result.minima] == [1, 2]
@@ -151,7 +151,7 @@ def test_the_callback_and_the_clock_end_the_whole_search():
         if xk[0] < 0:
             raise StopIteration
 
-    assert minimised(tilted, [0.0], [1.5, -1.5, 1.2], callback=stop_on_the_left).starts == 2
+    assert minimised(tilted, [0.0], [1.0, -1.0, 0.9], callback=stop_on_the_left).starts == 2
     late = minimised(tilted, [1.5], 50, options={"max_time": 0})
     assert late.starts == 1 and late.status is Status.MAX_TIME
 

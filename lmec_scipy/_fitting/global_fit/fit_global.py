@@ -123,7 +123,8 @@ def fit_global(
         for k, (function, label) in enumerate(models)
     ]
     block = Sets(members, parameters.start.size)
-    if block.jacobian is None and max(map(len, places)) < parameters.start.size:
+    # The pattern must at least halve the calls of a Jacobian to repay the sparse bookkeeping.
+    if block.jacobian is None and 2 * max(map(len, places)) < parameters.start.size:
         settings = settings.with_options(jac_sparsity=block.pattern())
     description = describe(parameters, [block], noise, constraints, settings)
     return solved(with_weighted_priors(description), GlobalResult, fitted=(block, noise))
