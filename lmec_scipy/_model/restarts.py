@@ -16,7 +16,7 @@ from .description import Description
 from .guesses import guesses
 from .noise import NORMAL, Counts, counts_noise
 from .quality import ended_well, negligible
-from .sets import Sets
+from .sets import DataSets
 from .settings import DEFAULT
 from .solve import Solution, solve
 
@@ -75,7 +75,7 @@ class _Restarts:
         assert parameters.defaults is not None
         if not np.array_equal(parameters.defaults, parameters.start):
             yield parameters.defaults
-        if isinstance(block, Sets):
+        if isinstance(block, DataSets):
             yield _from_each_alone(description, block, self._deadline)
         else:
             yield from guesses(description, description.sets[0], self._spend)
@@ -119,7 +119,7 @@ class _Restarts:
         return replace(self._best, search={"restarts": restarts, "restarted_from": self._origin})
 
 
-def _from_each_alone(description: Description, block: Sets, deadline: float) -> Array:
+def _from_each_alone(description: Description, block: DataSets, deadline: float) -> Array:
     """Each set starts from the answer of the last. A shared parameter takes their median."""
     found: list[list[float]] = [[] for _ in description.parameters.start]
     last: tuple[Misfit, Array] | None = None

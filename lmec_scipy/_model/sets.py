@@ -22,7 +22,7 @@ class Member(NamedTuple):
     places: Array
 
 
-class Sets:
+class DataSets:
     """The residuals of each member in turn, as a function of all `size` parameters."""
 
     def __init__(self, members: Sequence[Member], size: int) -> None:

@@ -14,6 +14,7 @@ from .._run.options import Options
 from .._run.spread import starts_for
 from .._run.starts import best_from
 from .._solver.status import Status
+from .batch import solve_batch
 from .blocks import Misfit
 from .description import Description
 from .restarts import solve_with_restarts
@@ -35,7 +36,7 @@ def solve_best(description: Description, guide: Misfit | None = None) -> Solutio
             quiet = replace(description, settings=settings.repeated())
             starts = starts_for(given, solve_with_restarts(quiet, guide).x, lower, upper)
     runs = _Fits(replace(description, settings=settings.with_options(workers=None)))
-    return best_from(runs, starts, settings.options, settings.callback is not None)
+    return best_from(runs, starts, settings.options, settings.callback is not None, runs.batch)
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,13 @@ class _Fits:
             return End(start, result.x, result.cost, True)
         stopped = result.outcome.status is Status.CALLBACK
         return End(start, result.x, result.cost, False, result.constr_violation, stopped)
+
+    def batch(self, starts: Array) -> tuple[list[End], Array]:
+        if (found := solve_batch(self.description, starts)) is None:
+            return [], starts
+        x, cost, solved = found
+        ends = [End(starts[k], x[k], float(cost[k]), True) for k in np.flatnonzero(solved)]
+        return ends, starts[~solved]
 
     def with_fields(self, result: Solution, fields: dict[str, Any]) -> Solution:
         return replace(result, search=fields)

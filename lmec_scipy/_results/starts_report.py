@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from .._run.minima import SAME_COST
+
 #: A start of more parameters than this is not written out.
 MOST_SHOWN = 8
 
@@ -38,11 +40,10 @@ def _minima(result: Mapping[str, Any]) -> str:
         )
     words = f"{minima[0]['count']} {of_all} reached this minimum"
     words += f", and {failed} failed." if failed else "."
-    if len(minima) > 1:
-        words += (
-            f" Its cost is {minima[0]['cost']:.6g}, and the next of the {len(minima)} in `minima` "
-            f"has {minima[1]['cost']:.6g}."
-        )
-    if minima[0]["count"] == 1 and len(minima) > 1:
-        words += " More starts may find a lower one."
-    return words
+    if len(minima) == 1:
+        return words
+    best, second = minima[0]["cost"], minima[1]["cost"]
+    excess = f"{second / best:.3g} times its cost" if best > 0 else f"a cost of {second:.3g}"
+    words += f" The next of the {len(minima)} in `minima` "
+    words += "is as good." if second - best <= SAME_COST * abs(best) else f"has {excess}."
+    return words + " More starts may find a lower one." * (minima[0]["count"] == 1)

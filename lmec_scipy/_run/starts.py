@@ -51,8 +51,9 @@ def best_from(
         rest = starts[1:]
         watched = watched or is_live(options)
         if batch is not None and not watched and len(rest) and search.going:
-            ends, rest = batch(rest)
-            search.add(ends)
+            with suppress(Exception):  # The runs in turn will meet the same fault, if it is one.
+                ends, rest = batch(rest)
+                search.add(ends)
         if watched or options.workers in (None, 1):
             for start in rest:
                 if search.going:

@@ -65,6 +65,21 @@ def test_a_fit_is_repeatable_and_stays_within_its_bounds():
     assert str(pickle.loads(pickle.dumps(first))) == str(first)
 
 
+def test_a_model_that_broadcasts_takes_the_starts_as_a_batch():
+    def together(t, height, frequency):
+        sizes.append(np.size(height))
+        return wave(t, height, frequency)
+
+    def apart(t, height, frequency):
+        return wave(t, float(height), float(frequency))
+
+    sizes, starts = [], [[1, 9], [2, 9.2], [1, 7], [2, 9.1], [1, 11]]
+    batched, single = (fit(model, T, Y, starts=starts) for model in (together, apart))
+    assert 4 in sizes
+    assert_allclose([batched.x, single.x], [WAVE, WAVE], rtol=1e-5)
+    assert_allclose(*([each.cost for each in one.minima] for one in (batched, single)), rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     "more", [{"x_sigma": 1e-4}, {"loss": "huber"}, {"priors": {"height": (1.5, 100)}}]
 )

@@ -11,7 +11,7 @@ from ..._model.data import Data
 from ..._model.description import describe
 from ..._model.noise import parse_noise
 from ..._model.parameters import UNBOUNDED
-from ..._model.sets import Member, Sets
+from ..._model.sets import DataSets, Member
 from ..._model.settings import model_settings
 from ..._results.outcome import solved
 from ..._results.priors import with_weighted_priors
@@ -122,7 +122,7 @@ def fit_global(
         Member(Misfit(function, label, sets[k], each[k], jacs[k][0], *how), each[k], places[k])
         for k, (function, label) in enumerate(models)
     ]
-    block = Sets(members, parameters.start.size)
+    block = DataSets(members, parameters.start.size)
     # The pattern must at least halve the calls of a Jacobian to repay the sparse bookkeeping.
     if block.jacobian is None and 2 * max(map(len, places)) < parameters.start.size:
         settings = settings.with_options(jac_sparsity=block.pattern())

@@ -14,7 +14,7 @@ from ..._inference.pointwise import require_pointwise
 from ..._linalg.matrices import EPS, Array
 from ..._model.losses import Deviance
 from ..._model.noise import Noise
-from ..._model.sets import Sets
+from ..._model.sets import DataSets
 from ..._results.model_result import ModelResult
 from ..._results.observed import Observed
 from ..._results.report import MOST_PARAMETERS, Report, Table
@@ -25,9 +25,11 @@ from .report import own_parameters, sets_table
 class GlobalResult(ModelResult):
     """A `ModelResult` of several data sets."""
 
-    _fitted: tuple[Sets, Noise] | None
+    _fitted: tuple[DataSets, Noise] | None
 
-    def __init__(self, *parts: Any, fitted: tuple[Sets, Noise] | None = None, **named: Any) -> None:
+    def __init__(
+        self, *parts: Any, fitted: tuple[DataSets, Noise] | None = None, **named: Any
+    ) -> None:
         super().__init__(*parts, **named)
         self.__dict__.update(_fitted=fitted)
         if fitted is not None:
