@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,13 @@ from scipy.linalg import cholesky, lapack, qr, solve_triangular
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from .._linalg.matrices import EPS, Array
-from .._model.description import Description
-from .._model.parameters import UNBOUNDED, Parameters
+from .._model.data import Data
+from .._model.parameters import UNBOUNDED
 from .._problem.calls import signature_of
 from .._scipy import curve_fit as own
 from .caller import warn_caller
 from .functions import require
-from .least_squares import as_scipy, has_bounds, settings_of, sides
+from .least_squares import as_scipy, has_bounds, sides
 from .squares import OWN_KEYWORDS, SPENT, Jacobian, Residuals, solved
 
 #: MINPACK's pivots count from 1 before this version of SciPy, and from 0 since.
@@ -54,9 +55,11 @@ def _as_scipy(
     bounded = has_bounds(lower, upper)
     start = _default_start(lower, upper) if p0 is None else np.array(p0, float).ravel()
     curve = Curve(f, jac, xdata, ydata, sigma, check_finite, nan_policy)
+    # Which minimum a run finds from the default start is luck, so a poor one is not kept.
+    sets = curve.sets() if p0 is None else ()
     if method == "lm" or (method is None and not bounded):
         require(not bounded, "'lm' has no bounds")
-        result, info = _as_minpack(curve, start, jac, not full_output, **kwargs)
+        result, info = _as_minpack(curve, start, jac, not full_output, sets, **kwargs)
         covariance = _inverse(result["jac"])
         if full_output:
             info |= _minpack_factors(result)
@@ -65,7 +68,7 @@ def _as_scipy(
             kwargs["max_nfev"] = kwargs.pop("maxfev", None)
         jac = curve.jacobian if callable(jac) else jac or "2-point"
         problem = curve.residuals, start, jac, (lower, upper), method or "trf"
-        result = as_scipy(not full_output, *problem, **kwargs)
+        result = as_scipy(not full_output, sets, *problem, **kwargs)
         if not result["success"]:
             raise RuntimeError(f"Optimal parameters not found: {result.message}")
         info, covariance = {"nfev": result.get("nfev")}, _pseudo_inverse(result["jac"])
@@ -101,13 +104,20 @@ class Curve:
         sigma = None if sigma is None else np.asarray(sigma, float)
         if not checked and nan_policy is not None:
             x, y, sigma = _without_nans(x, y, sigma, nan_policy)
-        self._model, self._jac, self._x, self._y = model, jac, x, y
+        self._model, self._jac, self._x, self._y, self._sigma = model, jac, x, y, sigma
         self._weights = self._factor = None
         if sigma is not None and (sigma.size == 1 or sigma.shape == (y.size,)):
             self._weights = 1 / sigma.ravel()
         elif sigma is not None:
             require(sigma.shape == (y.size, y.size), "`sigma` fits the data")
             self._factor = cholesky(sigma, lower=True)
+
+    def sets(self) -> Sequence[Data]:
+        """The data as lmec's own fits hold them, if they are plain numbers."""
+        if isinstance(self._x, np.ndarray) or hasattr(self._x, "to_numpy"):
+            with suppress(TypeError, ValueError):
+                return (Data(np.asarray(self._x), self._y, self._sigma, True, None),)
+        return ()
 
     def residuals(self, parameters: Array) -> Any:
         predicted = self._model(self._x, *parameters)
@@ -160,6 +170,7 @@ def _as_minpack(
     start: Array,
     jac: Any,
     brief: bool,
+    sets: Sequence[Data],
     /,
     col_deriv: Any = False,
     ftol: float | None = None,
@@ -179,10 +190,8 @@ def _as_minpack(
         jacobian = Jacobian(curve.jacobian, (bool(col_deriv),), dense=True, operators=False)
     elif epsfcn is not None and epsfcn > EPS:
         chosen["diff_step"] = epsfcn**0.5
-    residuals = Residuals(curve.residuals, (), jacobian, minpack=True)
-    parameters = Parameters(None, start, *sides(UNBOUNDED, start.size))
-    description = Description(parameters, (residuals,), settings=settings_of(chosen))
-    result = solved(description, residuals, brief)
+    residuals = Residuals(curve.residuals, (), jacobian, minpack=True, sets=sets)
+    result = solved(residuals, start, sides(UNBOUNDED, start.size), chosen, brief)
     if result["success"]:
         result["message"] = f"{CONVERGED} {ftol or 0:f}"
     elif result.history is not None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,10 +10,9 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
 from .._linalg.matrices import EPS, Array
-from .._model.description import Description
+from .._model.data import Data
 from .._model.noise import scipy_noise
-from .._model.parameters import Parameters
-from .._model.settings import DEFAULT, TOLERANCE, Settings, parse_settings
+from .._model.settings import DEFAULT, TOLERANCE
 from .._scipy import least_squares as own
 from . import printing
 from .caller import warn_within
@@ -29,7 +28,7 @@ NEARLY_ZERO = np.finfo(float).tiny ** 0.25
 
 def least_squares(**arguments: Any) -> OptimizeResult:
     if OWN_KEYWORDS.isdisjoint(arguments):
-        return as_scipy(False, **arguments)
+        return as_scipy(False, (), **arguments)
     result = own.least_squares(**arguments)
     result["status"] = result.status if result.status in MESSAGES else UNFINISHED
     return result
@@ -37,6 +36,7 @@ def least_squares(**arguments: Any) -> OptimizeResult:
 
 def as_scipy(
     brief: bool,
+    sets: Sequence[Data],
     /,
     fun: Any,
     x0: Any,
@@ -60,7 +60,7 @@ def as_scipy(
     callback: Any = None,
     workers: Any = None,
 ) -> OptimizeResult:
-    """`brief` is as for `solved`."""
+    """`brief` is as for `solved`, and `sets` as for `Residuals`."""
     require(method in ("trf", "dogbox", "lm") and verbose in (0, 1, 2), "it knows each setting")
     require(not np.iscomplexobj(x0), "`x0` is real")
     start, minpack = np.array(x0, float, ndmin=1), method == "lm"
@@ -86,12 +86,11 @@ def as_scipy(
     else:
         chosen.update(diff_step=diff_step, jac_sparsity=jac_sparsity, workers=workers)
         chosen["jac"] = None if jac == DEFAULT.scheme else str(jac)
-    residuals = Residuals(partial(fun, **kwargs) if kwargs else fun, args, jacobian, minpack)
+    fun = partial(fun, **kwargs) if kwargs else fun
+    residuals = Residuals(fun, args, jacobian, minpack, sets)
     noise = scipy_noise(loss, None if loss == "linear" else np.abs(f_scale))
-    parameters = Parameters(None, start, lower, upper)
-    description = Description(parameters, (residuals,), noise, (), settings_of(chosen))
 
-    result = solved(description, residuals, brief and not verbose)
+    result = solved(residuals, start, (lower, upper), chosen, brief and not verbose, noise)
     if minpack:
         require(np.isfinite(result.fun).all(), "the residuals are finite at `x0`")
         result["njev"] = result.get("njev") if jacobian else None
@@ -100,12 +99,6 @@ def as_scipy(
     if verbose:
         print(printing.fit_summary(result))
     return result
-
-
-def settings_of(chosen: dict[str, Any]) -> Settings:
-    """None stands for a default. Most calls have nothing else, and need no checks."""
-    given = {name: value for name, value in chosen.items() if value is not None}
-    return parse_settings(**given) if given else DEFAULT
 
 
 def has_bounds(lower: Array, upper: Array) -> bool:

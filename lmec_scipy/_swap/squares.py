@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,12 @@ from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
 from .._linalg.matrices import Array, to_dense
+from .._model.data import Data
 from .._model.description import Description
-from .._model.solve import solve
+from .._model.noise import NORMAL, Noise
+from .._model.parameters import Parameters
+from .._model.settings import DEFAULT, parse_settings
+from .._model.starts import solve_best
 from .._problem.problem import UndefinedStart
 from .._results.outcome import fit_result
 from .functions import OWN_OPTIONS, Followed, floats, is_implicit, require, scipys_sparse
@@ -29,12 +33,21 @@ MESSAGES = {
 
 
 class Residuals(Followed):
-    """A block of a `Description`. `minpack` says whether the method is 'lm'."""
+    """A block of a `Description`. `minpack` says whether the method is 'lm'.
+
+    `sets` holds the data of a curve that came with no start, from which others may be guessed.
+    """
 
     def __init__(
-        self, fun: Callable[..., Any], args: Any, jacobian: Jacobian | None, minpack: bool
+        self,
+        fun: Callable[..., Any],
+        args: Any,
+        jacobian: Jacobian | None,
+        minpack: bool,
+        sets: Sequence[Data],
     ) -> None:
         super().__init__(fun, args)
+        self.sets = sets
         self.jacobian, self.minpack, self._shape = jacobian, minpack, (-1,)
 
     def read(self, value: Any, x: Array) -> Array:
@@ -65,16 +78,27 @@ class Jacobian:
         return matrix
 
 
-def solved(description: Description, residuals: Residuals, brief: bool) -> Any:
+def solved(
+    residuals: Residuals,
+    start: Array,
+    bounds: tuple[Array, Array],
+    chosen: dict[str, Any],
+    brief: bool,
+    noise: Noise = NORMAL,
+) -> Any:
     """A result with SciPy's codes, words and types. lmec's message becomes its ``detail``.
 
-    If it may be `brief`, a success need only have ``x``, ``fun``, ``jac`` and ``cost``.
+    `chosen` holds the keywords of `parse_settings`, with None for a default. If the result may be
+    `brief`, a success need only have ``x``, ``fun``, ``jac`` and ``cost``.
     """
-    start = description.parameters.start
+    given = {name: value for name, value in chosen.items() if value is not None}
+    settings = parse_settings(**given) if given else DEFAULT
+    parameters = Parameters(None, start, *bounds, defaults=start if residuals.sets else None)
+    description = Description(parameters, (residuals,), noise, (), settings)
     try:
         if not np.isfinite(start).all():
             raise UndefinedStart("The start is not finite.")
-        solution = solve(description)
+        solution = solve_best(description)
     except UndefinedStart as error:
         result = _at_start(residuals, start, str(error))
         if not (residuals.minpack or result.success):  # Only MINPACK returns from such a start.

@@ -220,6 +220,15 @@ def test_a_fit_prints_under_scipys_headings(method, verbose, capsys):
     assert found == expected
 
 
+def test_a_fit_with_no_start_finds_a_peak_that_ones_cannot_see(swapped):
+    def peak(t, height, centre, width):
+        return height * np.exp(-0.5 * ((t - centre) / width) ** 2)
+
+    t = np.linspace(400, 700, 40)
+    found, _ = so.curve_fit(peak, t, peak(t, 90, 520, 30))
+    assert_allclose(np.abs(found), [90, 520, 30], rtol=1e-6)
+
+
 def test_labels_are_ignored_as_in_scipy(swapped):
     pd = pytest.importorskip("pandas")
     start = pd.Series({"floor": 3.0, "half": 1.5, "top": -0.4})
