@@ -21,10 +21,10 @@ def active_mask(outcome: Outcome) -> Array:
 
 def _on_active_bounds(outcome: Outcome) -> Array:
     """x, with each variable on the bound that holds it, even where the model is undefined there."""
-    problem, sides = outcome.problem, outcome.iterate.just_inside
-    return np.select(
-        [sides < 0, sides > 0], [problem.lower, problem.upper], outcome.iterate.point.x
-    )
+    problem, sides, x = outcome.problem, outcome.iterate.just_inside, outcome.iterate.point.x
+    if not np.count_nonzero(sides):
+        return x
+    return np.where(sides < 0, problem.lower, np.where(sides > 0, problem.upper, x))
 
 
 def linearise(outcome: Outcome, fit: Matrix, weights: Array) -> Linearisation:
