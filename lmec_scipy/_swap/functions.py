@@ -104,12 +104,12 @@ class MisshapenHessian(Exception):
 
 
 class Hessian:
-    def __init__(self, hess: Callable[..., Any], args: Any = ()) -> None:
-        self._hess, self._args, self.calls = hess, args, 0
+    def __init__(self, hess: Callable[..., Any]) -> None:
+        self._hess, self.calls = hess, 0
 
-    def __call__(self, x: Array, *multipliers: Array) -> Any:
+    def __call__(self, x: Array, *more: Any) -> Any:
         self.calls += 1
-        matrix = self._hess(x, *multipliers, *self._args)
+        matrix = self._hess(x, *more)
         matrix = matrix if is_implicit(matrix) else np.atleast_2d(floats(matrix, x))
         if matrix.shape != (x.size, x.size):
             raise MisshapenHessian

@@ -64,12 +64,13 @@ def box_of(bounds: Any) -> Bounds | None:
     if bounds is None:
         return None
     if isinstance(bounds, Bounds):
-        lower, upper = np.asarray(bounds.lb, float), np.asarray(bounds.ub, float)
+        lower, upper = limits(bounds)
     elif pairs := [(_number(low), _number(high)) for low, high in bounds]:
         lower, upper = np.array(pairs, float).T
     else:
         return None
-    return Bounds(np.fmax(lower, -np.inf), np.fmin(upper, np.inf))
+    kept = getattr(bounds, "keep_feasible", False)
+    return Bounds(np.fmax(lower, -np.inf), np.fmin(upper, np.inf), kept)
 
 
 def _number(limit: Any) -> Any:

@@ -68,9 +68,10 @@ def trust_constr(
         posed = shared.pose(
             fun, x0, args, jac, bounds, [_with_hessian(c, with_hessians) for c in constraints]
         )
+        # The solver passes `args` on only beside a SumOfSquares, so they are bound here.
         hessians: dict[str, Any] = {}
         if with_hessians and callable(hess):
-            hessians["hess"] = Hessian(hess, posed.args)
+            hessians["hess"] = lambda x, *_: Hessian(hess)(x, *posed.args)
         elif hess is None and callable(hessp):
             hessians["hessp"] = lambda x, p, *_: hessp(x, p, *posed.args)
         states = States(posed, given.get("sparse_jacobian"), callback, hess, level >= 2)
@@ -188,23 +189,20 @@ class States:
         if posed.bounds is None or not (posed.bounds.lb == posed.bounds.ub).any():
             return blocks
         fixed = np.flatnonzero(np.broadcast_to(posed.bounds.lb == posed.bounds.ub, x.shape))
-        spread = sp.csr_array(sp.identity(x.size))[fixed]
+        movable = fixed[~np.broadcast_to(posed.bounds.keep_feasible, x.shape)[fixed]]
+        spread = sp.csr_array(sp.identity(x.size))[movable]
         if np.isnan(state.grad[fixed]).any():
-            state.grad[fixed] = _columns(posed.cost, x, state.fun, fixed)[0]
+            state.grad[fixed] = 0.0
+            state.grad[movable] = _columns(posed.cost, x, state.fun, movable)[0]
         lagrangian, whole = state.grad.copy(), []
         for i, (constraint, rows) in enumerate(zip(posed.constraints, posed.rows, strict=True)):
-            jac = (
-                constraint["jac"]
-                if isinstance(constraint, dict)
-                else getattr(constraint, "jac", None)
-            )
             if rows is None:
                 block = constraint.A
-            elif callable(jac):
-                block = jac(x.copy())
+            elif rows.jacobian_calls:
+                block = rows.jacobian(x.copy())
                 block = block.reshape(-1, x.size) if isinstance(block, np.ndarray) else block
             else:
-                block = blocks[i] + _columns(rows, x, state.constr[i], fixed) @ spread
+                block = blocks[i] + _columns(rows, x, state.constr[i], movable) @ spread
             whole.append(block)
             lagrangian += block.T @ state.v[i]
         state.v[-1][fixed], state.lagrangian_grad[fixed] = -lagrangian[fixed], 0.0
@@ -248,11 +246,11 @@ def _blocks(problem: UserProblem, iterate: Iterate) -> list[Matrix]:
 
 
 def _columns(fun: Any, x: Array, values: Any, indices: Array) -> Array:
-    """Forward differences with SciPy's steps, which also cross a bound."""
-    columns = []
-    for i in indices:
+    """Forward differences with SciPy's steps, which cross a bound unless it has `keep_feasible`."""
+    columns = np.empty((np.size(values), indices.size))
+    for column, i in zip(columns.T, indices, strict=True):
         moved = x.copy()
         moved[i] += EPS**0.5 * max(1.0, abs(x[i]))
         step = moved[i] - x[i]
-        columns.append(np.ravel(fun(moved) - values) / step)
-    return np.transpose(columns)
+        column[:] = (fun(moved) - values) / step
+    return columns

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from solving import Recorded, eq, ineq
 from spellings import unused
 
-from lmec_scipy import patch_scipy
+from lmec_scipy import SumOfSquares, patch_scipy
 
 TARGET = np.array([3.0, 4.0])
 T = np.linspace(0.5, 4, 12)
@@ -156,6 +156,20 @@ def test_trust_constr_differentiates_along_a_fixed_variable(swapped, jac):
     result = slsqp(method="trust-constr", constraints=product, bounds=[(1, 1), (0, 9)])
     found = [result.jac[0][0], result.grad, result.v[1], result.lagrangian_grad]
     assert_allclose(found, [[2, 1], [-4, -4], [-4, 0], [0, 0]], atol=1e-6)
+
+
+def test_no_difference_crosses_a_bound_that_is_kept(swapped):
+    fun, row = Recorded(cost), Recorded(np.sum)
+    box = so.Bounds([0.5, 0], [0.5, 9], keep_feasible=True)
+    result = slsqp(fun, method="trust-constr", bounds=box, constraints=ineq(row))
+    assert result.success and np.isfinite(result.optimality)
+    assert {*fun.points[:, 0], *row.points[:, 0]} == {0.5}
+
+
+def test_a_sum_of_squares_and_its_hessian_get_the_arguments(swapped):
+    hessian = Recorded(lambda x, target: np.eye(2))
+    result = slsqp(SumOfSquares(np.subtract), args=(TARGET,), method="trust-constr", hess=hessian)
+    assert result.x == pytest.approx(TARGET) and len(hessian.points) == result.nhev > 0
 
 
 def test_a_constraint_that_runs_the_model_leaves_it_at_the_answer(swapped):
