@@ -43,7 +43,7 @@ class Control(NamedTuple):
     left: Any
     #: What the last accepted step predicted, in the user's units.
     predicted: Any
-    #: 1 for each slow step near the end, 2 for a short one that is rejected, and 5 if it is bent.
+    #: 1 for a step that is rejected or slow, 2 for a short one that is rejected, 5 for a bent one.
     setbacks: Any
 
 
@@ -114,7 +114,7 @@ def after(algebra: Algebra, control: Control, model: Model, step: Step, trial: T
         longest = where(accepted, longest, length * LONGEST_SHARE)
     predicted = step.predicted * model.unit
     slow = (predicted > SLOW**2 * control.predicted) & (predicted < NEAR * model.point.cost)
-    setback = where(accepted, where(slow, 1.0, 0.0), where(length < SHORT, 2.0, 0.0))
+    setback = where(accepted, where(slow, 1.0, 0.0), where(length < SHORT, 2.0, 1.0))
     # An exact model is a linear one, in which no bound can hide a variable.
     left = where(cut > LEAST_CUT, minimum(length, MOST_LEFT), 0.0)
     return Control(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..._linalg.matrices import Array
+from ..._linalg.matrices import EPS, Array
 from .algebra import Algebra
 from .control import LEAST_GAIN, Control, Trial, after, first_control, judged, shortened
 from .model import Model, Point
@@ -66,6 +66,7 @@ def iterate(problems: Problems, point: Point, goal: Goal) -> None:
         room = None if bounds is None else (bounds - point.x) / model.scale
         step = _proposed(algebra, model, room, control)
         trouble = ~(step.conditioning <= MOST_CONDITIONING) | (control.setbacks > problems.patience)
+        trouble |= model.terms < EPS * origin.cost  # x tends to zero, and has no size to judge by.
         verdict, solved, left = None, np.False_, control.left
         if algebra.any(near := step.predicted <= worthwhile(goal, model)):
             verdict = judge(algebra, goal, origin, model, room, step.sides, control.predicted)
