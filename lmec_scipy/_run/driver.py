@@ -145,7 +145,7 @@ class Solve:
         return Outcome(ending, problem, iterate, history, self._curvature, self._seconds, tallies)
 
     def _run(self, loss: Callable[[Array], Any] | None) -> None:
-        options, known, iterations = self._options, None, 0
+        options, single = self._options, None
         if _suits_kernel(options):
             inspect = None if self._inspector is None else self._inspector.kernel_step
             hooks = Hooks(self._record, self._affordable, inspect)
@@ -158,15 +158,14 @@ class Solve:
             if self._log.stopped:
                 self._ended = Ending(Status.CALLBACK), self._log.best
                 return
-            known, iterations = single.known, single.iterations
-        self._problem = problem = self._problem_at(known)
+        self._problem = problem = self._problem_at(None if single is None else single.known)
         if self.variables.start.size:
-            self._run_general(problem, iterations)
+            self._run_general(problem, single)
         else:
             self._ended = _all_fixed(problem, options)
             self._record(self._ended[1])
 
-    def _run_general(self, problem: UserProblem, iterations: int) -> None:
+    def _run_general(self, problem: UserProblem, single: Single | None) -> None:
         options, inspector, earlier = self._options, self._inspector, self._log.best
         backend = _backend(problem, self._preconditioner, self._deadline)
         method = _method(problem, backend, options, self._x_scale)
@@ -175,8 +174,9 @@ class Solve:
             if not method.published:
                 method = replace(method, steps=InspectedSteps(inspector))
         start = _start(options.warm_start, problem, method)
-        if iterations:
-            start = self._log.resumed(start, iterations, self.variables.start)
+        if single is not None and single.iterations:
+            origin, damping = self.variables.start, single.damping
+            start = replace(start, damping=damping, iterations=single.iterations, origin=origin)
         run = Run(
             problem, method, Watch(options.maxiter, self._deadline, self._record, inspector), start
         )

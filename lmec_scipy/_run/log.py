@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from .._linalg.matrices import Array, largest
 from .._solver.progress import Iterate
-from .._solver.state import Start
 from .options import Options
 from .report import history_of
 from .single import Visit
@@ -47,15 +45,6 @@ class Log:
         pairs = _figures(one), _figures(other)
         first, second = ((violation * (violation > self._ctol), cost) for violation, cost in pairs)
         return first < second
-
-    def resumed(self, start: Start, iterations: int, origin: Array) -> Start:
-        """With the kernel's last damping, unless that is more than a run starts with."""
-        last, first = self._kernel[-1][1], start.damping
-        tangential = min(last.damping.tangential, first.tangential)
-        damping = replace(
-            first, tangential=tangential, normal=min(last.damping.normal, first.normal)
-        )
-        return replace(start, damping=damping, iterations=iterations, origin=origin)
 
     def history(self) -> dict[str, Array]:
         rows = [(*row, *_control(visit)) for row, visit in self._kernel]

@@ -7,6 +7,7 @@ it has evaluated is kept as a `Known`, from which that problem can start with no
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,8 +53,7 @@ class Visit(NamedTuple):
 
     @property
     def damping(self) -> Damping:
-        gamma = max(float(self.step.gamma), LEAST_GAMMA)
-        return Damping(gamma, NORMAL_SHARE * gamma)
+        return _damping_of(self.step)
 
     @property
     def optimality(self) -> float:
@@ -116,6 +116,11 @@ class Single:
         if not solved:
             return None
         return self._answer(x, cost, verdict, bool(cost <= goal.vanished * self._model.terms))
+
+    @property
+    def damping(self) -> Damping:
+        """For the general loop to go on with: that of the last step, and a limit on its length."""
+        return replace(_damping_of(self._step), longest=max(float(self._step.length), 1.0))
 
     def _first_point(self) -> Point | None:
         """None if the problem is not one for the kernel, which the first values may show."""
@@ -271,6 +276,11 @@ class Single:
         if self._visited < self.iterations:
             self._hooks.visit(visit)
         return Answer(visit, inverse, rank, vanished)
+
+
+def _damping_of(step: Step) -> Damping:
+    gamma = max(float(step.gamma), LEAST_GAMMA)
+    return Damping(gamma, NORMAL_SHARE * gamma)
 
 
 def _is_plain(constraint: Constraint) -> bool:
