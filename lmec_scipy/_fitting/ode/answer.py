@@ -2,29 +2,32 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint
+from scipy.optimize import Bounds, NonlinearConstraint
 
 from ..._linalg.matrices import Array
-from ..._model.description import Description
 from ..._model.refit import Refit
 from ..._model.solve import CODES, Solution, solve
 from ..._results.outcome import fit_result, linearisation_of
 from ..._run.messages import conflict_of
 from ..._solver.status import Status
+from .mesh import STAGES
 from .result import Curves, OdeResult
 from .search import Judged, Search
 from .sensitivity import Tangent, tangent_at
+from .solves import Solves
 
 
 @dataclass(frozen=True)
 class Answer:
     search: Search
     judged: Judged
+    #: For the result, from the option `starts`.
+    fields: dict[str, Any] = field(default_factory=dict)
 
     @property
     def x(self) -> Array:
@@ -47,18 +50,18 @@ class Answer:
         sound = solution is not None and self.judged.meets(self.search.accuracy)
         return solution.constr_violation if solution and sound else np.inf
 
-    def again(self, description: Description) -> Answer:
+    def again(self, solves: Solves) -> Answer:
         """The answer to a fit that differs little, from these states."""
-        search = self.search.anew(description)
-        start = replace(self.judged.estimate, x=description.parameters.start, solution=None)
+        search = Search(solves, self.search.accuracy, self.search.most_elements)
+        start = replace(self.judged.estimate, x=solves.description.parameters.start)
         with np.errstate(all="ignore"):
-            return Answer(search, search.from_estimate(start))
+            return replace(self, search=search, judged=search.from_estimate(start))
 
     @cached_property
     def tangent(self) -> Tangent:
         estimate = self.judged.estimate
         problem = self.search.solves.problem(estimate)
-        sizes = self.search.accuracy.sizes(estimate.trajectory)
+        sizes = estimate.sizes(self.search.accuracy)
         with np.errstate(all="ignore"):
             return tangent_at(problem, estimate.x, estimate.trajectory, sizes)
 
@@ -67,16 +70,15 @@ class Answer:
         """The fit in x alone, to first order. It takes no step, and only finds the multipliers."""
         description, tangent = self.search.solves.description, self.tangent
         constraints = list(description.constraints)
-        if (held := self.judged.estimate.held) is not None and held.any():
-            rows = tangent.sensitivities[tangent.trajectory.mesh.experiments :][held]
-            constraints.append(LinearConstraint(rows, rows @ self.x, rows @ self.x))
+        if (touches := self._touches()) is not None:
+            constraints.append(touches)
         settings = replace(description.settings.repeated(), max_nfev=np.inf).with_options(
             maxiter=0, maxfev=np.inf, max_time=np.inf, check_conditions=False, linear_solver="dense"
         )
         small = replace(description, blocks=(tangent,), constraints=constraints, settings=settings)
         return solve(small.at(self.x))
 
-    def result(self, **fields: Any) -> OdeResult:
+    def result(self) -> OdeResult:
         small, solves, estimate = self.linearised, self.search.solves, self.judged.estimate
         description, last = solves.description, solves.spent or estimate.solution
         assert last is not None
@@ -102,10 +104,24 @@ class Answer:
         return fit_result(
             replace(small, description=replace(small.description, settings=description.settings)),
             OdeResult,
-            fields=ours | fields,
+            fields=ours | self.fields,
             linearisation=at,
             refit=OdeRefit(description, self),
             curves=Curves(estimate.system, self.tangent, accuracy, description.noise),
+        )
+
+    def _touches(self) -> NonlinearConstraint | None:
+        """An equality for each touch of a state on its bound, which may span a few nodes."""
+        estimate, tangent = self.judged.estimate, self.tangent
+        if estimate.held is None or not estimate.held.any():
+            return None
+        states, points = np.nonzero(estimate.held.T)
+        first = (np.diff(states, prepend=-1) != 0) | (np.diff(points, prepend=0) > STAGES)
+        places = tangent.trajectory.mesh.experiments + points[first], states[first]
+        limits = estimate.system.rhs.inside(tangent.trajectory.values)[places]
+        rows = tangent.sensitivities[places]
+        return NonlinearConstraint(
+            lambda x: limits + rows @ (x - self.x), limits, limits, lambda x: rows
         )
 
     def _verdict(self, last: Solution) -> tuple[int, str, list[Any]]:
@@ -150,6 +166,7 @@ class OdeRefit(Refit):
 
     def __call__(self, start: Array, bounds: Bounds, warm_start: Any = None) -> Any:
         try:
-            return (warm_start or self.answer).again(self._quiet.at(start, bounds.lb, bounds.ub))
+            solves = Solves(self._quiet.at(start, bounds.lb, bounds.ub))
+            return (warm_start or self.answer).again(solves)
         except (ValueError, ArithmeticError):
             return None

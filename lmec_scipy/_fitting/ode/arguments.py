@@ -11,6 +11,7 @@ import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from ..._linalg.matrices import Array, to_dense
+from ..._model.blocks import Residuals
 from ..._model.data import Data
 from ..._model.parameters import Parameters, by_place, parse_parameters, parse_priors
 from ..._problem.arrays import real_array, with_nans
@@ -253,11 +254,7 @@ def _constraint(given: Any, label: str, size: int) -> LinearConstraint | Nonline
             f"{label} must be a NonlinearConstraint, a LinearConstraint, or a dict with a 'fun' "
             "and the 'type' 'eq' or 'ineq'."
         )
-    args = args if isinstance(args := given.get("args", ()), Iterable) else (args,)
-    jac = given.get("jac")
-    return NonlinearConstraint(
-        lambda x: given["fun"](x, *args),
-        0.0,
-        0.0 if kind == "eq" else np.inf,
-        (lambda x: jac(x, *args)) if callable(jac) else "2-point",
-    )
+    args = tuple(args) if isinstance(args := given.get("args", ()), Iterable) else (args,)
+    fun, jac = Residuals(given["fun"], args=args), given.get("jac")
+    jacobian = Residuals(given["fun"], jac, args).jacobian if callable(jac) else "2-point"
+    return NonlinearConstraint(fun, 0.0, 0.0 if kind == "eq" else np.inf, jacobian)

@@ -17,7 +17,7 @@ from scipy.sparse.linalg import splu
 from ..._linalg.matrices import Array
 from ..._model.parameters import Parameters
 from ..._model.problem import scale_rows
-from .mesh import POINTS, SLOPES, STAGES, STARTING_SLOPE, Mesh, Trajectory
+from .mesh import POINTS, SLOPES, STAGES, STARTING_SLOPE, Mesh, Trajectory, sizes_of
 from .pointwise import Pointwise
 from .system import System
 
@@ -54,9 +54,9 @@ class Collocation:
 
     def defect_jacobian(self, z: Array, in_parameters: bool = True) -> sp.csr_array:
         mesh, system = self.mesh, self.system
-        free = self.parameters if in_parameters else None
+        steps = self._steps(z, system.rhs) * in_parameters
         interior = z[self.first :].reshape(-1, self.states)
-        rates = system.rhs.slopes(mesh.times, interior, z[: system.count], free)
+        rates = system.rhs.slopes(mesh.times, interior, z[: system.count], steps)
         entries = rates.data * np.repeat(mesh.widths, rates.indptr[self.states])
         columns = rates.indices + system.fitted.size * (rates.indices >= system.count)
         shape = self._differentiation.shape
@@ -73,12 +73,30 @@ class Collocation:
         if not isinstance(system.observe, Pointwise):
             return self._linear_misfits
         states = self._sampling @ self.trajectory(z).values
-        p = z[: system.count]
-        slopes = system.observe.slopes(system.record.times, states, p, self.parameters)
+        p, steps = z[: system.count], self._steps(z, system.observe)
+        slopes = system.observe.slopes(system.record.times, states, p, steps)
         return self._weighted(slopes @ self._arguments)
 
     def is_defined(self, z: Array) -> bool:
         return bool(np.isfinite(self.defects(z)).all() and np.isfinite(self.misfits(z)).all())
+
+    def contrast(self, z: Array) -> float:
+        """The largest weighted datum, over the most that a state's size could change a misfit."""
+        data, trajectory = self.system.record.data, self.trajectory(z)
+        slopes = self.misfit_jacobian(z)
+        states = slopes.indices >= self.first
+        sizes = sizes_of(trajectory.values)[(slopes.indices[states] - self.first) % self.states]
+        effects = np.abs(slopes.data[states]) * sizes
+        largest = effects.max(where=np.isfinite(effects), initial=0.0)
+        datum = np.abs(data.weighted(data.y)).max()
+        return float(datum / largest) if 0 < datum < largest else 1.0
+
+    def _steps(self, z: Array, function: Pointwise) -> Array:
+        """For the parameters' differences: forward, unless there is little room and more behind."""
+        k, length = self.system.count, function.share * self.system.parameter_sizes(z)
+        above, below = self.parameters.upper[:k] - z[:k], z[:k] - self.parameters.lower[:k]
+        forward = above >= np.minimum(length, below)
+        return np.where(forward, np.minimum(length, above), -np.minimum(length, below))
 
     @cached_property
     def _sampling(self) -> sp.csr_array:
@@ -145,6 +163,17 @@ def local_errors(problem: Collocation, z: Array) -> Array:
     errors = np.maximum(np.abs(step).max(axis=1), _unseen(problem, z, starts, better))
     errors[undefined | np.isnan(errors).any(axis=1)] = np.inf
     return errors
+
+
+def overshoots(problem: Collocation, z: Array) -> Array | float:
+    """How far each state passes its bounds on each element, which hold only at the nodes."""
+    system, mesh = problem.system, problem.mesh
+    if system.rhs.domain is None:
+        return 0.0
+    values = (
+        problem.trajectory(z).on(mesh.split(4)).interior.reshape(mesh.elements, -1, problem.states)
+    )
+    return np.maximum(values.max(axis=1) - system.upper, system.lower - values.min(axis=1))
 
 
 def _unseen(problem: Collocation, z: Array, starts: Array, halves: Array) -> Array:

@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from ..._linalg.matrices import Array
 from ..._model.description import Description, describe
 from ..._model.noise import parse_noise
 from ..._model.parameters import UNBOUNDED, Parameters
 from ..._model.settings import model_settings
-from ..._model.solve import Solution
+from ..._model.solve import CODES, Solution
 from ..._problem.arrays import plain, real_array
 from ..._results.priors import with_weighted_priors
+from ..._run.minima import End
+from ..._run.options import Options
+from ..._run.spread import starts_for
+from ..._run.starts import best_from
+from ..._solver.status import Status
 from .answer import Answer
 from .arguments import (
     parse_constraints,
@@ -30,16 +36,18 @@ from .mesh import Accuracy
 from .pointwise import Pointwise
 from .result import OdeResult
 from .search import Search
+from .solves import Solves
 from .system import System
 
 #: By default the mesh may have this many elements for each time and break, beyond the least.
 ELEMENTS_PER_TIME, LEAST_LIMIT = 20, 5000
 #: Below this, rounding would swamp the estimate of the error.
 LEAST_RTOL = 1e-12
+INTERRUPTED = "The fit was interrupted. Go on from this result's x."
 #: Keywords of `fit` that are about its residuals' Jacobian or its x, which here are others.
 NOT_TAKEN = {
     *("jac", "col_deriv", "jac_sparsity", "diff_step", "finite_diff_rel_step", "eps", "epsfcn"),
-    *("diff_scheme", "x_sigma", "x_scale", "diag", "preconditioner", "warm_start", "workers"),
+    *("diff_scheme", "x_sigma", "x_scale", "diag", "preconditioner", "warm_start"),
 }
 
 
@@ -167,37 +175,77 @@ def fit_ode(
     field = field.prepared((lower, upper), count, derivatives)
     if isinstance(measured, Pointwise):
         measured = measured.prepared((lower, upper), count, derivatives)
-    system = System(record, field, measured, count, fitted, lower, upper, labels)
+    system = System(
+        record, field, measured, np.where(p, np.abs(p), 1.0), fitted, lower, upper, labels
+    )
 
     noise = parse_noise(loss, f_scale, absolute_sigma, [record.data])
     description = describe(parameters, [], noise, constraints, settings)
     constraints = parse_constraints(description.constraints, parameters.start)
-    accuracy = _accuracy(rtol, atol, lower.size)
-    search = Search(
-        replace(description, constraints=constraints), accuracy, _limit(max_elements, system)
-    )
+    description = replace(description, constraints=constraints)
+    accuracy, limit = _accuracy(rtol, atol, lower.size), _limit(max_elements, system)
     try:
-        return _answer(search, system).result()
+        return _Fits(system, description, accuracy, limit).best().result()
     except KeyboardInterrupt as stop:
-        vars(stop).pop("result", None)
-        if search.latest is not None:
-            vars(stop).update(result=Answer(search, search.latest).result())
+        if isinstance(best := getattr(stop, "result", None), Answer):
+            vars(stop).update(result=best.result())
         raise
 
 
-def _answer(search: Search, system: System) -> Answer:
-    with np.errstate(all="ignore"):
-        answers = [Answer(search, search.from_start(system))]
+@dataclass(frozen=True)
+class _Fits:
+    """One fit, to be solved from any start. Workers can unpickle it."""
 
+    system: System
+    description: Description
+    accuracy: Accuracy
+    most_elements: float
+
+    def best(self) -> Answer:
+        parameters, settings = self.description.parameters, self.description.settings
+        if (given := settings.options.starts) is None:
+            return _with_weighted_priors(self.solve(parameters.start, settings.options))
+        starts = starts_for(given, parameters.start, parameters.lower, parameters.upper)
+        watched = settings.callback is not None
+        return _with_weighted_priors(best_from(self, starts, settings.options, watched))
+
+    def solve(self, start: Array, options: Options) -> Answer:
+        settings = replace(self.description.settings, options=options)
+        solves = Solves(replace(self.description.at(start), settings=settings))
+        search = Search(solves, self.accuracy, self.most_elements)
+        try:
+            with np.errstate(all="ignore"):
+                return Answer(search, search.from_start(self.system))
+        except KeyboardInterrupt as stop:
+            vars(stop).pop("result", None)
+            if (latest := search.latest) is not None:
+                fields = {
+                    "success": False,
+                    "status": CODES[Status.CALLBACK],
+                    "message": INTERRUPTED,
+                }
+                vars(stop).update(result=Answer(search, latest, fields))
+            raise
+
+    def end_of(self, result: Answer, start: Array) -> End:
+        spent = result.search.solves.spent
+        stopped = spent is not None and spent.outcome.status is Status.CALLBACK
+        return End(start, result.x, result.cost, result.success, result.constr_violation, stopped)
+
+    def with_fields(self, result: Answer, fields: dict[str, Any]) -> Answer:
+        return replace(result, fields=result.fields | fields)
+
+
+def _with_weighted_priors(answer: Answer) -> Answer:
     def solve_again(description: Description) -> Solution:
-        answers.append(answers.pop().again(description))
-        return answers[0].linearised
+        nonlocal answer
+        answer = answer.again(Solves(description, earlier=answer.search.solves))
+        return answer.linearised
 
-    if answers[0].success:
-        found = search.solves.description.at(answers[0].x)
-        if (weighted := with_weighted_priors(found, solve_again)) is not found:
-            solve_again(weighted)
-    return answers[0]
+    found = answer.search.solves.description.at(answer.x)
+    if answer.success and (weighted := with_weighted_priors(found, solve_again)) is not found:
+        solve_again(weighted)
+    return answer
 
 
 def _accuracy(rtol: Any, atol: Any, states: int) -> Accuracy:

@@ -4,13 +4,38 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.integrate import odeint
 
 from ..._linalg.matrices import Array
-from .mesh import RESOLUTION
+from .mesh import RESOLUTION, sizes_of
+from .system import System
+
+#: The tolerance of shooting, and the steps that it may take from one time to the next.
+SHOOTING_TOLERANCE, MOST_STEPS = 1e-8, 2000
+
+
+def solution(system: System, x: Array, experiment: int, times: Array) -> Array:
+    """The states at `times`, which rise, by shooting from the initial state."""
+    record, initial = system.record, system.initial(x)
+    rates = partial(system.rhs.at, p=x[: system.count])
+    atol = SHOOTING_TOLERANCE**2.5 * sizes_of(initial)
+    start, breaks = (record.t0[experiment], initial[experiment]), record.breaks[experiment]
+    return integrate(
+        rates, *start, times, breaks, rtol=SHOOTING_TOLERANCE, atol=atol, mxstep=MOST_STEPS
+    )
+
+
+def sampled(system: System, x: Array) -> Array:
+    """The same at all the data's times."""
+    parts = []
+    for i in range(len(system.record.t0)):
+        times, places = np.unique(system.record.times[system.record.rows(i)], return_inverse=True)
+        parts.append(solution(system, x, i, times)[places])
+    return np.vstack(parts)
 
 
 def integrate(

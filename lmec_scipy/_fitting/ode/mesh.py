@@ -151,11 +151,28 @@ class Accuracy:
     #: The default `atol` is `rtol` times this share of each state's largest value.
     small: float = 1e-4
 
-    def sizes(self, trajectory: Trajectory) -> Array:
-        """What `rtol` is a share of, for each element and state."""
+    def sizes(self, trajectory: Trajectory, contrast: float) -> Array:
+        """What `rtol` is a share of, for each element and state.
+
+        A value is not small if the data can see it, which the `contrast` says, or if a state
+        starts from it, as a seed that may grow.
+        """
         largest = sizes_of(trajectory.values)
-        floor = self.small * largest if self.atol is None else self.atol / self.rtol
-        return trajectory.magnitudes() + np.maximum(floor, LEAST_ERROR / self.rtol * largest)
+        if self.atol is not None:
+            floor = np.maximum(self.atol, LEAST_ERROR * largest) / self.rtol
+            return trajectory.magnitudes() + floor
+        floor = min(max(self.small, LEAST_ERROR / self.rtol), contrast) * largest
+        if self.small < 1:
+            seeds = np.abs(trajectory.values[: trajectory.mesh.experiments])
+            floor = np.minimum(floor, seeds.min(0, where=seeds > EPS * largest, initial=np.inf))
+        return trajectory.magnitudes() + floor
+
+    def slack(self, trajectory: Trajectory) -> Array:
+        """How far each state may pass its bounds.
+
+        One that decays to a bound overshoots it a little, and must not hold the parameters back.
+        """
+        return self.rtol * sizes_of(trajectory.values)
 
 
 def sizes_of(states: Array) -> Array:

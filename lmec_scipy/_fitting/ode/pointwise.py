@@ -16,7 +16,6 @@ import scipy.sparse as sp
 
 from ..._derivatives.jax_models import JaxRows
 from ..._linalg.matrices import EPS, Array
-from ..._model.parameters import Parameters
 from ..._problem.arrays import precision_of, with_nans
 
 #: The probe compares the two ways of calling at this many points.
@@ -39,6 +38,13 @@ class Pointwise:
     #: Whether it takes a vector of times, with a row of as many values for each state.
     vectorised: bool = False
     traced: JaxRows | None = None
+    #: A difference step is this power of the precision. The root gives the least error, but the
+    #: solver differences the Jacobian again for curvature, and needs it smooth more than exact.
+    power: float = 3 / 8
+
+    @property
+    def share(self) -> float:
+        return self.precision**self.power
 
     @classmethod
     def of(cls, function: Any, label: str, t: float, state: Array, p: Array) -> Pointwise:
@@ -99,13 +105,12 @@ class Pointwise:
     def at(self, t: float, state: Array, p: Array) -> Array:
         return self._apart(np.array([t]), self.inside(state)[None], p)[0]
 
-    def slopes(self, t: Array, states: Array, p: Array, free: Parameters | None) -> sp.csr_array:
+    def slopes(self, t: Array, states: Array, p: Array, steps: Array) -> sp.csr_array:
         """The Jacobian of the flat values in the parameters, and then the flat states.
 
-        The columns of parameters that are fixed in `free`, or of all without it, are left empty.
+        `steps` are the parameters' for differences. Where one is zero, its column is left empty.
         """
         (points, count), k = states.shape, p.size
-        steps = np.zeros(k) if free is None else _parameter_steps(p, free, self.precision**0.5)
         moving = [*np.flatnonzero(steps), *range(k, k + count)]
         if self.traced is None:
             columns = self._differences(t, states, p, steps)
@@ -129,14 +134,16 @@ class Pointwise:
         return sp.csr_array(parts, (points * self.outputs, k + points * count))
 
     def _differences(self, t: Array, states: Array, p: Array, steps: Array) -> Iterator[Array]:
-        values, share = self(t, states, p), self.precision**0.5
+        values, share, least = self(t, states, p), self.share, self.precision**0.5
         for j in np.flatnonzero(steps).tolist():
             moved = p.copy()
             moved[j] += steps[j]
             yield (self(t, states, moved) - values) / (moved[j] - p[j])
         for j, state in enumerate(states.T):
             moved, size = states.copy(), np.abs(state)
-            moved[:, j] += share * np.maximum(size, LEAST_SHARE * (size.max() or 1.0))
+            size = np.maximum(size, LEAST_SHARE * (size.max() or 1.0))
+            # A state may vary by only a small share of its value.
+            moved[:, j] += np.maximum(share * np.minimum(size, np.ptp(state)), least * size)
             yield (self(t, moved, p) - values) / (moved[:, j] - state)[:, None]
 
     def _values(self, t: Array, states: Array, p: Array) -> Array:
@@ -166,20 +173,6 @@ class Pointwise:
                 except (ArithmeticError, ValueError):  # As from math.log, at a wild trial.
                     values[i] = np.nan
         return values
-
-
-def parameter_sizes(p: Array, free: Parameters, least: float = LEAST_SHARE) -> Array:
-    """Each is at `least` this share of its start."""
-    start = np.abs(free.start[: p.size])
-    return np.maximum(np.abs(p), least * np.where(start, start, 1.0))
-
-
-def _parameter_steps(p: Array, free: Parameters, share: float) -> Array:
-    """Forward, unless there is too little room and more behind."""
-    above, below = free.upper[: p.size] - p, p - free.lower[: p.size]
-    length = share * parameter_sizes(p, free)
-    forward = above >= np.minimum(length, below)
-    return np.where(forward, np.minimum(length, above), -np.minimum(length, below))
 
 
 def _rows(t: Array, states: Array, p: Array) -> Array:

@@ -42,7 +42,8 @@ class Curves:
             times, places = np.unique(t[later], return_inverse=True)
             rtol = max(TIGHTER * self.accuracy.rtol, TIGHTEST)
             last = trajectory.mesh.offsets[experiment + 1] - 1
-            atol = rtol * self.accuracy.small * self.accuracy.sizes(self.tangent.trajectory)[last]
+            sizes = self.accuracy.sizes(self.tangent.trajectory, system.contrast)
+            atol = rtol * self.accuracy.small * sizes[last]
             rates = partial(system.rhs.at, p=x[: system.count])
             start, breaks = (end, states[later.argmax()]), system.record.breaks[experiment]
             path = integrate(rates, *start, times, breaks, rtol=rtol, atol=atol, mxstep=MOST_STEPS)

@@ -6,67 +6,67 @@ is then solved, measured and refined in turn, until the equations hold to the to
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._linalg.matrices import Array
-from ..._model.description import Description
-from ..._model.noise import Counts
-from .collocation import local_errors
-from .mesh import STAGES, Accuracy
+from ..._model.noise import Counts, Outliers
+from .collocation import local_errors, overshoots
+from .mesh import STAGES, Accuracy, Mesh
 from .solves import Estimate, Solves, Stage
-from .start import guesses
+from .start import first_mesh, guesses, integrated
 from .system import System
 
 #: A rough fit tells one minimum from another. Few that succeed need more iterations than these.
 ROUGH = Stage(Accuracy(1e-2, small=1.0), roughness=1e-3, iterations=30)
-RELAXED = replace(ROUGH, roughness=3e-2, iterations=10)
+RELAXED = Stage(Accuracy(0.1, small=1.0), roughness=3e-2, iterations=10)
+#: A sharp front must be in its place before the mesh is laid, since nodes cannot follow it far.
+SHOT = replace(ROUGH, accuracy=Accuracy(1e-4), roughness=1e-6)
+#: If no guess is enough on the first mesh, all are tried on one that is so many times as fine.
+FINER = 4
+#: Under a robust loss, a misfit of so many times the median is an outlier: 4 σ of normal noise.
+OUTLYING = 6.0
 #: Two rough fits whose costs are within this share have found the same minimum.
 SAME_COST = 0.01
 #: An element is cut once its error passes this share of the tolerance. Its pieces aim far lower,
 #: since another solve costs more than a finer mesh, and the error is seldom spread evenly.
 CUT_FROM, AIM, MOST_PIECES = 0.5, 0.02, 10
-#: The most refinements of a rough fit and of the last one. An unlisted jump takes about ten.
-ROUGH_ROUNDS, MOST_ROUNDS = 3, 30
+#: The most refinements of a relaxed fit, a rough one and the last. An unlisted jump takes about ten.
+RELAXED_ROUNDS, ROUGH_ROUNDS, MOST_ROUNDS = 2, 3, 30
 #: An element must be this many times as wide as the least difference of times that counts.
 NARROWEST = 100
 
 
 @dataclass(frozen=True)
 class Judged:
-    """An estimate with the local error of each element and state."""
-
     estimate: Estimate
+    #: For each element and state: the local error, and how far it passes its bounds between nodes.
     errors: Array
+    overshoots: Array | float
 
     def excess(self, accuracy: Accuracy) -> Array:
         """Each error over its tolerance."""
-        return self.errors / (accuracy.rtol * accuracy.sizes(self.estimate.trajectory))
+        errors = np.maximum(
+            self.errors, self.overshoots - 2 * accuracy.slack(self.estimate.trajectory)
+        )
+        return errors / (accuracy.rtol * self.estimate.sizes(accuracy))
 
     def meets(self, accuracy: Accuracy) -> bool:
         return bool(self.excess(accuracy).max() <= 1)
 
 
 class Search:
-    def __init__(self, description: Description, accuracy: Accuracy, most_elements: float) -> None:
-        self.solves, self.accuracy, self.most_elements = (
-            Solves(description),
-            accuracy,
-            most_elements,
-        )
+    def __init__(self, solves: Solves, accuracy: Accuracy, most_elements: float) -> None:
+        self.solves, self.accuracy, self.most_elements = solves, accuracy, most_elements
         #: What an interrupt leaves the user.
         self.latest: Judged | None = None
 
-    def anew(self, description: Description) -> Search:
-        return Search(description, self.accuracy, self.most_elements)
-
     def from_start(self, system: System) -> Judged:
         description, found = self.solves.description, []
-        for start, relax in guesses(system, description.parameters, self.most_elements):
-            if relax:
-                start = self.solves.relaxed(start, RELAXED)
-            found.append(self._converged(start, ROUGH, ROUGH_ROUNDS, near=False))
+        for rough in self._rough_fits(system):
+            found.append(rough)
             if self.solves.spent or self._is_enough([each.estimate for each in found]):
                 break
         if not found:
@@ -88,6 +88,41 @@ class Search:
     def from_estimate(self, start: Estimate) -> Judged:
         return self._converged(start, Stage(self.accuracy), MOST_ROUNDS, near=True)
 
+    def _rough_fits(self, system: System) -> Iterator[Judged]:
+        solves, first = self.solves, first_mesh(system.record, self.most_elements)
+        for pieces in (1, FINER) if FINER * first.elements <= self.most_elements else (1,):
+            for start, relax in guesses(system, solves.description.parameters, first.split(pieces)):
+                if start is not None:
+                    start = self._relaxed(start) if relax else start
+                    yield self._converged(start, ROUGH, ROUGH_ROUNDS, near=relax)
+                elif pieces == 1 and (start := self._shot(system, first)) is not None:
+                    yield self._converged(start, SHOT, ROUGH_ROUNDS, near=True)
+
+    def _relaxed(self, start: Estimate) -> Estimate:
+        """On a mesh that can hold the states' fronts: a coarser one would mislead the fit."""
+        for _ in range(RELAXED_ROUNDS):
+            relaxed = self.solves.relaxed(start, RELAXED)
+            judged = self._judged(replace(relaxed, solution=None))
+            if judged.meets(RELAXED.accuracy) or not (finer := self._finer(judged, RELAXED)):
+                return relaxed
+            start = finer
+        return self.solves.relaxed(start, RELAXED)
+
+    def _shot(self, system: System, mesh: Mesh) -> Estimate | None:
+        """The answer of shooting, on a mesh that can hold it."""
+        if (x := self.solves.shot(system, SHOT)) is None:
+            return None
+        start = None
+        for _ in range(MOST_ROUNDS):
+            if not np.isfinite((trajectory := integrated(system, x, mesh)).values).all():
+                return None
+            judged = self._judged(Estimate(system, x, trajectory))
+            start, pieces = judged.estimate, self._pieces(judged, SHOT)
+            if judged.meets(SHOT.accuracy) or pieces.max() == 1:
+                break
+            mesh = mesh.split(pieces)
+        return start if start and self.solves.problem(start).is_defined(start.z) else None
+
     def _converged(self, start: Estimate, stage: Stage, rounds: int, near: bool) -> Judged:
         judged = self._judged(self.solves.constrained(start, stage, near))
         for _ in range(rounds):
@@ -101,12 +136,24 @@ class Search:
     def _judged(self, estimate: Estimate) -> Judged:
         """The probe is repeated here, since `rhs` may take other branches than at the start."""
         estimate = replace(estimate, system=estimate.system.probed(estimate.trajectory, estimate.x))
-        self.latest = Judged(estimate, local_errors(self.solves.problem(estimate), estimate.z))
-        return self.latest
+        problem, z = self.solves.problem(estimate), estimate.z
+        estimate = replace(estimate, system=replace(estimate.system, contrast=problem.contrast(z)))
+        judged = Judged(estimate, local_errors(problem, z), overshoots(problem, z))
+        self.latest = judged if estimate.solution else self.latest
+        return judged
 
     def _finer(self, judged: Judged, stage: Stage) -> Estimate | None:
-        """On a mesh that should meet the tolerance. None if the limits allow none that is finer."""
-        estimate, mesh = judged.estimate, judged.estimate.trajectory.mesh
+        """On a mesh that should meet the tolerance. None if there is none to be had."""
+        estimate, pieces = judged.estimate, self._pieces(judged, stage)
+        if pieces.max() == 1:
+            return None
+        trajectory = estimate.trajectory.on(estimate.trajectory.mesh.split(pieces))
+        finer = Estimate(estimate.system, estimate.x, trajectory)
+        return finer if self.solves.problem(finer).is_defined(finer.z) else None
+
+    def _pieces(self, judged: Judged, stage: Stage) -> Array:
+        """How many to cut each element into, for an error of order s + 1."""
+        mesh = judged.estimate.trajectory.mesh
         excess = judged.excess(stage.accuracy).max(axis=1)
         needed = np.where(excess > CUT_FROM, np.ceil((excess / AIM) ** (1 / (STAGES + 1))), 1)
         most = np.minimum((mesh.right - mesh.left) / (NARROWEST * mesh.resolution), MOST_PIECES)
@@ -115,10 +162,7 @@ class Search:
         order = np.argsort(-excess, kind="stable")
         totals = np.minimum(added[order].cumsum(), max(self.most_elements - mesh.elements, 0))
         added[order] = np.diff(totals.astype(int), prepend=0)
-        if not added.any():
-            return None
-        finer = Estimate(estimate.system, estimate.x, estimate.trajectory.on(mesh.split(added + 1)))
-        return finer if self.solves.problem(finer).is_defined(finer.z) else None
+        return added + 1
 
     def _is_enough(self, found: list[Estimate]) -> bool:
         """Whether the last explains most of the data, and no other guess is likely to do better.
@@ -130,12 +174,16 @@ class Search:
         if last.solution is None or not last.solved:
             return False
         record, data = last.system.record, last.system.record.data
-        centred = data.flat(np.nan_to_num(record.table - np.nanmean(record.table, axis=0)))
-        spread = self.solves.rough_weights(data.y) * data.weighted(centred)
-        misfits = last.solution.residuals[: data.y.size]
+        order, size = np.lexsort((record.times, record.experiment)), data.y.size
+        misfits, kept = last.solution.residuals[:size], np.ones(size, bool)
+        if isinstance(self.solves.description.noise, Outliers):
+            kept = np.abs(misfits) <= OUTLYING * np.median(np.abs(misfits))
+        table = np.ma.masked_invalid(data.shaped(np.where(kept & ~data.blank, data.y, np.nan)))
+        centred = data.flat((table - table.mean(axis=0)).filled(0.0))
+        spread, misfits = self.solves.rough_weights(data.y) * data.weighted(centred), misfits * kept
         squares, total = misfits @ misfits, spread @ spread
-        table = np.nan_to_num(data.shaped(misfits)[np.lexsort((record.times, record.experiment))])
-        white = np.sum(table[1:] * table[:-1]) <= 2 / misfits.size**0.5 * squares
+        series = np.nan_to_num(data.shaped(misfits)[order])
+        white = np.sum(series[1:] * series[:-1]) <= 2 / size**0.5 * squares
         costs = np.array([each.cost for each in earlier if each.solved])
         again = (np.abs(costs - last.cost) <= SAME_COST * last.cost).any()
         exact = squares <= ROUGH.accuracy.rtol**2 * total

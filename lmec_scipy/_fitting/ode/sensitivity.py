@@ -19,7 +19,7 @@ from ..._model.parameters import Parameters
 from ..._model.problem import scale_rows
 from .collocation import Collocation, banded_solver, unknowns
 from .mesh import STAGES, Trajectory
-from .pointwise import LEAST_SHARE, parameter_sizes
+from .pointwise import LEAST_SHARE
 
 #: The least singular value of T, for relative changes of x and of the states.
 FLOOR = 1e-6
@@ -42,6 +42,10 @@ class Tangent:
     def __call__(self, x: Array) -> Array:
         return self.misfits + self.slopes @ (x - self.x)
 
+    @property
+    def sets(self) -> tuple[Data]:
+        return (self.data,)
+
     def jacobian(self, x: Array) -> Array:
         return self.slopes
 
@@ -52,9 +56,10 @@ class Tangent:
 
 def tangent_at(problem: Collocation, x: Array, trajectory: Trajectory, sizes: Array) -> Tangent:
     """`sizes` are the states' on each element."""
+    problem = replace(problem, system=problem.system.with_least_error())
     system, parameters, mesh = problem.system, problem.parameters, problem.mesh
     k, initial = system.count, sizes[mesh.offsets[:-1]].ravel()
-    usual = np.r_[parameter_sizes(x[:k], parameters), initial[system.fitted]]
+    usual = np.r_[system.parameter_sizes(x), initial[system.fitted]]
     # A seed that is to grow by many powers of ten counts by its own size.
     scale = np.r_[usual[:k], np.maximum(np.abs(x[k:]), LEAST_SHARE**2 * usual[k:])]
     free = parameters.lower < parameters.upper
@@ -81,7 +86,7 @@ def tangent_at(problem: Collocation, x: Array, trajectory: Trajectory, sizes: Ar
     first[system.fitted] = of_x[k:]
     # The differences err by a share of what a change of x and the states by their own size does.
     effect = jacobian @ np.vstack([of_x[:, free] @ (scale[free, None] * top), rest])
-    errors = system.rhs.precision**0.5 * np.linalg.norm(effect) / usual
+    errors = system.rhs.share * np.linalg.norm(effect) / usual
     slopes = jacobian @ np.vstack([of_x, interior])
     sensitivities = np.vstack([first, interior]).reshape(*trajectory.values.shape, x.size)
     parts = x, problem.misfits(z), slopes, errors, trajectory, sensitivities

@@ -16,17 +16,20 @@ from ..._model.blocks import Residuals
 from ..._model.description import Description
 from ..._model.losses import SparingPriors
 from ..._model.noise import Counts, Noise
+from ..._model.parameters import Parameters
 from ..._model.problem import scale_rows
-from ..._model.settings import TOLERANCE
+from ..._model.settings import TOLERANCE, Settings
 from ..._model.solve import Solution, solve
 from ..._solver.status import Status
 from .collocation import Collocation, unknowns
+from .integration import SHOOTING_TOLERANCE, sampled
 from .mesh import STAGES, Accuracy, Trajectory, sizes_of
-from .pointwise import parameter_sizes
 from .system import System
 
 #: A solve near its answer starts with this damping, which is next to none.
 LIGHT_DAMPING = 1e-10
+#: It scales a parameter by its value, down to this share of its start.
+LEAST_SCALE = 0.1
 #: The defects that a solve leaves are at most this share of the error that the mesh may have.
 DEFECT_SHARE = 0.01
 #: The endings that no further solve may follow.
@@ -64,13 +67,19 @@ class Estimate:
     def z(self) -> Array:
         return unknowns(self.x, self.trajectory)
 
+    def sizes(self, accuracy: Accuracy) -> Array:
+        return accuracy.sizes(self.trajectory, self.system.contrast)
+
 
 class Solves:
     """`description` is of the fit's x, and has no blocks: those depend on the mesh."""
 
-    def __init__(self, description: Description) -> None:
-        self.description, self._began = description, monotonic()
-        self.iterations = self.evaluations = self.jacobians = 0
+    def __init__(self, description: Description, earlier: Solves | None = None) -> None:
+        self.description = description
+        self._began: float = earlier._began if earlier else monotonic()
+        self.iterations: int = earlier.iterations if earlier else 0
+        self.evaluations: int = earlier.evaluations if earlier else 0
+        self.jacobians: int = earlier.jacobians if earlier else 0
         #: The solve that spent the budget, or that the callback stopped.
         self.spent: Solution | None = None
 
@@ -83,20 +92,16 @@ class Solves:
 
     def constrained(self, start: Estimate, stage: Stage, near: bool) -> Estimate:
         """With the defects as equality constraints. `near` says that `start` is near the answer."""
-        problem, elements = self.problem(start), stage.accuracy.sizes(start.trajectory)
+        problem, elements = self.problem(start), start.sizes(stage.accuracy)
         sizes = np.repeat(elements, STAGES, axis=0).ravel()
-        dynamics = NonlinearConstraint(
-            lambda z: problem.defects(z) / sizes,
-            0.0,
-            0.0,
-            lambda z: scale_rows(problem.defect_jacobian(z), 1 / sizes),
-        )
+        defects = _weighted(Residuals(problem.defects, problem.defect_jacobian), 1 / sizes)
+        dynamics = NonlinearConstraint(defects, 0.0, 0.0, defects.jac)
         whole = self._described(start, stage, *self._misfits(problem, stage))
         options: dict[str, Any] = {}
         if near:
             system, given = start.system, self.description.constraints
             initial = elements[problem.mesh.offsets[:-1]].flat[system.fitted]
-            usual = parameter_sizes(start.x[: system.count], problem.parameters, 0.1)
+            usual = system.parameter_sizes(start.x, LEAST_SCALE)
             rows = [np.zeros(_rows_of(each, start.x)) for each in given] + [np.zeros(sizes.size)]
             history = {"gamma": [LIGHT_DAMPING], "gamma_normal": [LIGHT_DAMPING]}
             options["x_scale"] = np.r_[usual, initial, sizes]
@@ -128,6 +133,22 @@ class Solves:
         whole = self._described(start, stage, misfits, noise)
         return self._solved(problem, replace(whole, blocks=(misfits, defects)))
 
+    def shot(self, system: System, stage: Stage) -> Array | None:
+        """x from single shooting, which suits states that change by many powers of ten."""
+        description, record = self.description, system.record
+        weights = self.rough_weights(record.data.y)
+
+        def misfits(x: Array) -> Array:
+            values = system.measure(record.times, sampled(system, x), x)
+            return weights * record.data.weighted(record.data.flat(values) - record.data.y)
+
+        if not np.isfinite(misfits(description.parameters.start)).all():
+            return None
+        noise = Noise() if isinstance(description.noise, Counts) else description.noise
+        settings = self._settings(stage).with_options(finite_diff_rel_step=SHOOTING_TOLERANCE**0.5)
+        blocks = (Residuals(misfits),)
+        return self._counted(replace(description, blocks=blocks, noise=noise, settings=settings)).x
+
     def rough_weights(self, y: Array) -> Array:
         """What a rough stage multiplies the misfits by. A count's variance is about the count."""
         return (y + 1) ** -0.5 if isinstance(self.description.noise, Counts) else np.ones(y.size)
@@ -146,39 +167,47 @@ class Solves:
         self, start: Estimate, stage: Stage, misfits: Residuals, noise: Noise
     ) -> Description:
         """The fit in z, as yet without its equations."""
-        parameters, settings = self.description.parameters, self.description.settings
-        rtol, options, given = stage.accuracy.rtol, settings.options, settings.options.tolerances
-        # A state that decays to a bound overshoots it a little, and must not hold x back by that.
-        slack = rtol * sizes_of(start.trajectory.values) + 0 * start.trajectory.interior
+        parameters = self.description.parameters
+        slack = np.tile(stage.accuracy.slack(start.trajectory), (len(start.trajectory.interior), 1))
         lower = np.r_[parameters.lower, (start.system.lower - slack).ravel()]
         upper = np.r_[parameters.upper, (start.system.upper + slack).ravel()]
         z = np.clip(start.z, lower, upper)
-        settings = replace(
+        constraints = [_widened(each, start.x, z.size) for each in self.description.constraints]
+        parameters = Parameters(None, z, lower, upper, parameters.priors)
+        return Description(parameters, (misfits,), noise, constraints, self._settings(stage))
+
+    def _settings(self, stage: Stage) -> Settings:
+        settings, rtol = self.description.settings, stage.accuracy.rtol
+        options, given = settings.options, settings.options.tolerances
+        left = 0 if self.spent else options.maxiter - self.iterations
+        return replace(
             settings,
             max_nfev=settings.max_nfev - self.evaluations,
             callback=self._narrowed(settings.callback),
             summary=False,
         ).with_options(
-            maxiter=min(stage.iterations, options.maxiter - self.iterations),
+            maxiter=min(stage.iterations, left),
             maxfev=options.maxfev - self.evaluations,
             max_time=max(options.max_time - self.seconds, 0.0),
             ftol=max(given.ftol, stage.roughness),
             # Unless asked, take no steps for digits beyond `ftol`: the mesh does not have them.
             xtol=given.xtol if given.xtol < TOLERANCE else max(given.xtol, rtol**0.5),
             ctol=stage.roughness or min(given.ctol, DEFECT_SHARE * rtol),
+            workers=None,
         )
-        constraints = [_widened(each, start.x, z.size) for each in self.description.constraints]
-        parameters = replace(parameters, names=None, start=z, lower=lower, upper=upper)
-        return Description(parameters, (misfits,), noise, constraints, settings)
 
-    def _solved(self, problem: Collocation, whole: Description) -> Estimate:
-        solution = solve(whole)
+    def _counted(self, description: Description) -> Solution:
+        solution = solve(description)
         self.iterations += solution.outcome.iterate.number
         self.evaluations += solution.nfev
         self.jacobians += solution.outcome.problem.objective.function.njev
         used_up = self.iterations >= self.description.settings.options.maxiter
         if solution.outcome.status in FINAL or (used_up and not solution.success):
-            self.spent = solution
+            self.spent = self.spent or solution
+        return solution
+
+    def _solved(self, problem: Collocation, whole: Description) -> Estimate:
+        solution = self._counted(whole)
         z, first, limits = solution.x, problem.first, whole.parameters
         held = ((z == limits.lower) | (z == limits.upper))[first:].reshape(-1, problem.states)
         return Estimate(problem.system, z[:first], problem.trajectory(z), solution, held)

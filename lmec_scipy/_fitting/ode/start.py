@@ -9,7 +9,7 @@ import numpy as np
 from ..._linalg.matrices import Array
 from ..._model.parameters import Parameters
 from .collocation import Collocation, newton_step, unknowns
-from .integration import integrate
+from .integration import MOST_STEPS, integrate, solution
 from .mesh import STAGES, Mesh, Trajectory, sizes_of
 from .solves import Estimate
 from .system import Record, System
@@ -22,37 +22,43 @@ LEAST_ELEMENTS = 10
 SMOOTHING = 0.02
 #: Newton's method for the hidden states has so many steps to settle to this share.
 NEWTON_STEPS, SETTLED = 8, 0.05
-#: The tolerance of an integration for a start, and its steps between two nodes.
-INTEGRATION_TOLERANCE, MOST_STEPS = 1e-4, 500
-#: If no guess succeeds on the first mesh, all are tried on one that is so many times as fine.
-FINER = 4
+#: The tolerance where they are integrated instead, which noisy data make costly.
+INTEGRATION_TOLERANCE = 1e-4
 
 
 def guesses(
-    system: System, parameters: Parameters, most_elements: float
-) -> Iterator[tuple[Estimate, bool]]:
-    """Starts at which all is defined, the likeliest first; and whether to relax each at first."""
-    x, first = parameters.start, first_mesh(system.record, most_elements)
-    for pieces in (1, FINER) if FINER * first.elements <= most_elements else (1,):
-        constant, hidden = _on_data(system, first.split(pieces), x)
-        system = system.probed(_lifted(constant), x)
-        problem = Collocation(system, constant.mesh, parameters)
-        for guess, relax in _guesses_on(problem, constant, hidden):
-            if guess is not None and problem.is_defined(unknowns(x, guess)):
-                yield Estimate(system.probed(guess, x), x, guess), relax
+    system: System, parameters: Parameters, mesh: Mesh
+) -> Iterator[tuple[Estimate | None, bool]]:
+    """Starts at which all is defined, the likeliest first; and whether to relax each at first.
 
+    None stands for the turn of shooting.
+    """
+    x = parameters.start
+    constant, hidden = _on_data(system, mesh, x)
+    system = system.probed(_lifted(constant), x)
+    problem = Collocation(system, mesh, parameters)
 
-def _guesses_on(
-    problem: Collocation, constant: Trajectory, hidden: Array
-) -> Iterator[tuple[Trajectory | None, bool]]:
-    driven = None
-    if hidden.any():
-        yield (driven := _driven(problem, constant, hidden)), True
-    yield _lifted(constant), False
+    def offered(guess: Trajectory | None, relax: bool) -> Iterator[tuple[Estimate, bool]]:
+        if guess is not None and problem.is_defined(unknowns(x, guess)):
+            yield Estimate(system.probed(guess, x), x, guess), relax
+
+    driven = _driven(problem, constant, hidden) if hidden.any() else None
+    yield from offered(driven, True)
+    if hidden.all():  # No state can start on its data.
+        yield None, False
+    yield from offered(_lifted(constant), False)
     if driven is None and hidden.any() and not hidden.all():
-        yield _integrated(problem, constant, hidden), True
-    yield _lifted(constant), True
-    yield _integrated(problem, constant, np.ones_like(hidden)), True
+        yield from offered(_driven_slowly(problem, constant, hidden), True)
+    yield from offered(_lifted(constant), True)
+    yield from offered(integrated(system, x, mesh), True)
+    if not hidden.all():
+        yield None, False
+
+
+def integrated(system: System, x: Array, mesh: Mesh) -> Trajectory:
+    times = np.split(mesh.times, STAGES * mesh.offsets[1:-1])
+    paths = [solution(system, x, i, each) for i, each in enumerate(times)]
+    return Trajectory(mesh, np.vstack([system.initial(x), *paths]))
 
 
 def first_mesh(record: Record, most_elements: float) -> Mesh:
@@ -142,7 +148,7 @@ def _driven(problem: Collocation, guess: Trajectory, hidden: Array) -> Trajector
     return None
 
 
-def _integrated(problem: Collocation, guess: Trajectory, hidden: Array) -> Trajectory | None:
+def _driven_slowly(problem: Collocation, guess: Trajectory, hidden: Array) -> Trajectory | None:
     """As `_driven`, but step by step, which is slower and surer. None if the states blow up."""
     system, mesh, x = problem.system, problem.mesh, problem.parameters.start
     record, values = system.record, guess.values.copy()

@@ -10,7 +10,7 @@ import numpy as np
 from ..._linalg.matrices import Array
 from ..._model.data import Data
 from .mesh import Trajectory
-from .pointwise import Pointwise
+from .pointwise import LEAST_SHARE, Pointwise
 
 
 @dataclass(frozen=True)
@@ -48,13 +48,23 @@ class System:
     rhs: Pointwise
     #: The indices of the measured states, or the function of them that is measured.
     observe: Array | Pointwise
-    count: int
+    #: The size of each parameter of the equations, from the user's start.
+    usual: Array
     #: Indices into the flat ``record.y0``.
     fitted: Array
     #: The states' bounds and names.
     lower: Array
     upper: Array
     names: tuple[str, ...]
+    #: The least share of a state's largest value that the data tell from zero, as a logarithm does.
+    contrast: float = 1.0
+
+    @property
+    def count(self) -> int:
+        return self.usual.size
+
+    def parameter_sizes(self, x: Array, least: float = LEAST_SHARE) -> Array:
+        return np.maximum(np.abs(x[: self.count]), least * self.usual)
 
     def initial(self, x: Array) -> Array:
         initial = self.record.y0.copy()
@@ -65,6 +75,12 @@ class System:
         if isinstance(self.observe, Pointwise):
             return self.observe(t, states, x[: self.count])
         return states[:, self.observe]
+
+    def with_least_error(self) -> System:
+        """With the difference steps that suit error bars."""
+        observe = self.observe
+        observe = replace(observe, power=0.5) if isinstance(observe, Pointwise) else observe
+        return replace(self, rhs=replace(self.rhs, power=0.5), observe=observe)
 
     def probed(self, trajectory: Trajectory, x: Array) -> System:
         """With each function called in the fastest way that is right on this trajectory."""
