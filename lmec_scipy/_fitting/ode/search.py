@@ -33,7 +33,7 @@ SAME_COST = 0.01
 #: An element is cut once its error passes this share of the tolerance. Its pieces aim far lower,
 #: since another solve costs more than a finer mesh, and the error is seldom spread evenly.
 CUT_FROM, AIM, MOST_PIECES = 0.5, 0.02, 10
-#: The most refinements of a relaxed fit, a rough one and the last. An unlisted jump takes about ten.
+#: The most refinements of a relaxed fit, a rough one and the last. An unlisted jump takes ten.
 RELAXED_ROUNDS, ROUGH_ROUNDS, MOST_ROUNDS = 2, 3, 30
 #: An element must be this many times as wide as the least difference of times that counts.
 NARROWEST = 100
