@@ -21,7 +21,7 @@ from .._problem.rows import Rows
 from .._problem.variables import Variables
 from .._solver.evidence import Tolerances
 from .._solver.kernel.algebra import One
-from .._solver.kernel.control import Trial
+from .._solver.kernel.control import GRAVE, MILD, Trial
 from .._solver.kernel.loop import Exit, iterate
 from .._solver.kernel.model import Model, Point, first_sizes, forward_steps, has_room
 from .._solver.kernel.step import NORMAL_SHARE, Step, covariance
@@ -88,7 +88,7 @@ class Single:
     """Implements the kernel's `Problems`. `loss` softens the residuals, as in `_model.losses`."""
 
     #: The general loop learns curvature, and so soon makes up for its overhead in calls.
-    patience = 4
+    patience = GRAVE - MILD
 
     def __init__(
         self,

@@ -33,6 +33,8 @@ SLOW, NEAR = 0.5, 1e-4
 SHORT = 0.1
 #: A step is spoiled if the rows' curvature changes the Lagrangian by this share of its prediction.
 BENT = 0.1
+#: The weight of a step that was slow or rejected, and of one that only the general loop can mend.
+MILD, GRAVE = 1.0, 5.0
 
 
 class Control(NamedTuple):
@@ -43,7 +45,7 @@ class Control(NamedTuple):
     left: Any
     #: What the last accepted step predicted, in the user's units.
     predicted: Any
-    #: 1 for a step that is rejected or slow, 2 for a short one that is rejected, 5 for a bent one.
+    #: The sum of the weights of the steps that went badly.
     setbacks: Any
 
 
@@ -100,8 +102,13 @@ def shortened(step: Step, share: Any) -> Any:
     return step.gamma + (1 / share - 1) * stiffness
 
 
-def after(algebra: Algebra, control: Control, model: Model, step: Step, trial: Trial) -> Control:
-    """After a good step γ is multiplied by about |1 − ρ|, so an exact model loses it at once."""
+def after(
+    algebra: Algebra, control: Control, model: Model, step: Step, trial: Trial, slight: Any
+) -> Control:
+    """After a good step γ is multiplied by about |1 − ρ|, so an exact model loses it at once.
+
+    A `slight` step is one that predicted less than the tolerance.
+    """
     where, maximum, minimum = algebra.where, algebra.maximum, algebra.minimum
     gain_ratio, length = trial.gain_ratio, step.length
     accepted = gain_ratio >= LEAST_GAIN
@@ -113,8 +120,10 @@ def after(algebra: Algebra, control: Control, model: Model, step: Step, trial: T
         gamma = where(accepted, gamma, shortened(step, share))
         longest = where(accepted, longest, length * LONGEST_SHARE)
     predicted = step.predicted * model.unit
-    slow = (predicted > SLOW**2 * control.predicted) & (predicted < NEAR * model.point.cost)
-    setback = where(accepted, where(slow, 1.0, 0.0), where(length < SHORT, 2.0, 1.0))
+    late = slight | (predicted < NEAR * model.point.cost)
+    slow = late & (predicted > SLOW**2 * control.predicted)
+    rejection = where(slight, GRAVE, where(length < SHORT, 2 * MILD, MILD))
+    setback = where(trial.bent, GRAVE, where(accepted, where(slow, MILD, 0.0), rejection))
     # An exact model is a linear one, in which no bound can hide a variable.
     left = where(cut > LEAST_CUT, minimum(length, MOST_LEFT), 0.0)
     return Control(
@@ -122,5 +131,5 @@ def after(algebra: Algebra, control: Control, model: Model, step: Step, trial: T
         longest,
         where(accepted, left, control.left),
         where(accepted, predicted, control.predicted),
-        control.setbacks + where(trial.bent, 5.0, setback),
+        control.setbacks + setback,
     )

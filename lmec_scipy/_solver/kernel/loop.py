@@ -92,7 +92,7 @@ def iterate(problems: Problems, point: Point, goal: Goal) -> None:
             if algebra.all(leaving):
                 return
 
-        control = after(algebra, control, model, step, trial)
+        control = after(algebra, control, model, step, trial, near)
         sizes = np.maximum(abs(x), np.minimum(LEAST_SIZE * model.scale, origin.sizes))
         point = problems.advance(point, trial, (trial.gain_ratio >= LEAST_GAIN) & ~leaving, sizes)
         if algebra.any(leaving):
