@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from .._derivatives.protocol import BudgetSpent
 from .._linalg.matrices import Array, Matrix, Norms, norm, to_dense
 from .._problem.problem import UserProblem
 from .._run.driver import Outcome
 from .covariance import Limits, Linearisation
+from .flatness import hidden_error
 
 
 def active_mask(outcome: Outcome) -> Array:
@@ -35,6 +39,9 @@ def linearise(outcome: Outcome, fit: Matrix, weights: Array) -> Linearisation:
         point.x.size,
     )
     errors, noise = derivatives.errors(), derivatives.noise * weights
+    fit_error = np.zeros(n) if errors is None else Norms(errors).of_columns(weights)
+    if errors is not None and isinstance(fit, np.ndarray) and not point.rows.size:
+        fit_error = hidden_error(fit, fit_error, point.x, partial(_cost_at, problem), point.cost)
     bound_multipliers = -(point.gradient + point.jacobian.T @ y)
     return Linearisation(
         size=variables.size,
@@ -44,10 +51,21 @@ def linearise(outcome: Outcome, fit: Matrix, weights: Array) -> Linearisation:
         rows=Limits(point.rows, problem.row_lower, problem.row_upper, y),
         fit=fit,
         constraints=point.jacobian,
-        fit_error=np.zeros(n) if errors is None else Norms(errors).of_columns(weights),
+        fit_error=fit_error,
         constraint_error=_constraint_error(problem, point.jacobian),
         noise=float(norm(noise) / noise.size**0.5),
     )
+
+
+def _cost_at(problem: UserProblem, x: Array) -> float:
+    """Infinite outside the bounds, the model's domain or the budget of calls."""
+    if not ((problem.lower < x) & (x < problem.upper)).all():
+        return np.inf
+    try:
+        with np.errstate(all="ignore"):
+            return problem.evaluate(x).cost
+    except (ValueError, ArithmeticError, BudgetSpent):
+        return np.inf
 
 
 def _constraint_error(problem: UserProblem, jacobian: Matrix) -> Matrix:

@@ -86,7 +86,7 @@ class _Function:
             noise = np.where((found == 0) & (step < 1), np.inf, noise)
             better = (noise < least) | (step == STEPS[0])
             errors, least = np.where(better, found, errors), np.where(better, noise, least)
-            if ((least <= ACCURACY * errors) | ((errors == 0) & (step >= 1))).all():
+            if not ((least > ACCURACY * errors) & ((errors > 0) | (step < 1))).any():
                 break
         return errors
 
@@ -112,7 +112,7 @@ class _Function:
             moves = np.outer(length * OFFSETS, direction)
             if ((lower <= self._x + moves) & (self._x + moves <= upper)).all():
                 slope, *higher = np.tensordot(WEIGHTS, [self._change(each) for each in moves], 1)
-                if np.isfinite(slope).all():
+                if (np.isfinite(slope) | ~np.isfinite(self.value)).all():
                     return slope / length, (np.hypot(*higher) + self._rounding) / length
         # On an edge, a step that leaves it is cut off or undefined, and the other one counts.
         length = STEPS[0] * step

@@ -260,3 +260,19 @@ def test_shared_parameters_that_repeat_each_other_are_counted():
     result = at_its_solution(fit, (0, 620))
     assert result.degrees_of_freedom() == 597
     assert np.isinf(errors_of(result)).tolist() == [True] * 20 + [False] * 600
+
+
+def test_a_redundancy_that_is_broken_only_nearby_is_undetermined():
+    """Only a + b counts, but for a faint ripple in a - b, which could never be told from noise."""
+    x = np.linspace(1, 2, 12)
+    y = 3 * x + 0.1 * np.cos(40 * x)
+    ripple = np.sin(23 * x) - x * (x @ np.sin(23 * x)) / (x @ x)
+    y -= ripple * (ripple @ y) / (ripple @ ripple)
+
+    def model(x, a, b):
+        return (a + b) * x + 1e-3 * np.tanh(a - b) * ripple
+
+    with pytest.warns(OptimizeWarning, match="do not determine a, b"):
+        assert np.isinf(curve_fit(model, x, y, [1.5, 1.5])[1]).all()
+    straight = curve_fit(lambda x, a, b: (a + b) * x + 1e-3 * (a - b) * ripple, x, y, [1.5, 1.5])
+    assert np.isfinite(straight[1]).all()

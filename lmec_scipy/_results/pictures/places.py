@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 from typing import Any
 
@@ -36,8 +36,9 @@ def places_of(series: Series) -> Places:
         label = f"{label} ({unit})"
     with suppress(TypeError, ValueError, RuntimeError):  # Only the model can read such an x.
         values = np.asarray(magnitude(series.x))
-        if series.y.ndim == 1 and values.size == count and count in values.shape:
-            return _read(values.ravel(), label)
+        if values.size == count and count in values.shape and count in series.y.shape:
+            places = _read(values.ravel(), label)
+            return places if series.y.ndim == 1 else replace(places, are_x=False)
     return Places(np.arange(count), "Observation")
 
 
