@@ -30,12 +30,9 @@ MOST_SHRINK = 0.5
 FIRST_SHARE = 0.1
 #: Beyond this cosine of the step and the miss, a rank-one update is safe enough to replace BFGS.
 SAFE_ANGLE = 0.01
-#: A matrix that predicts a change this many times too large is stale, and shrinks to that.
-STALE = 10.0
-#: Among more variables than this one direction says less of the rest, and it shrinks less.
-FEW = 20
-#: Over a shorter step the weights of S have settled, and a miss says nothing of its overall size.
-SETTLED = 1e-2
+#: A matrix that predicts a change this many times too large shrinks to that, by at most this
+#: factor. So it follows a logarithm, whose curvature falls by orders as x leaves zero.
+STALE, MOST_STALE_SHRINK = 10.0, 1e-3
 #: Pairs kept in limited memory, on problems of a few hundred variables and on larger ones.
 LONG_MEMORY, SHORT_MEMORY = 20, 6
 #: Powell's damping: an update keeps at least this share of the curvature along s.
@@ -66,10 +63,6 @@ class DenseSR1:
     def update(self, s: Array, q: Array, size: Array) -> None:
         product = self._matrix.dot(s)
         self._useful = _predicts(product, q, size)
-        shrink = _shrinkage(s, q, product, size)
-        if shrink < 1:
-            self._matrix *= shrink
-            product *= shrink
         miss = q - product
         along, square = s.dot(miss), s.dot(s)
         if along * along > SPHERE * square * miss.dot(miss):
@@ -113,8 +106,8 @@ class DenseBFGS:
                 return
         if seen < expected:
             # BFGS is slow to unlearn curvature that is too large.
-            shrink = max(max(seen, 0.0) / expected, MOST_SHRINK) ** min(1.0, FEW / s.size)
-            shrink = min(shrink, max(STALE * norm(q * size) / norm(product * size), STALE**-3))
+            stale = max(STALE * norm(q * size) / norm(product * size), MOST_STALE_SHRINK)
+            shrink = min(max(seen / expected, MOST_SHRINK), stale)
             self._matrix *= shrink
             product, expected = shrink * product, shrink * expected
         q = _damped(q, product, seen, expected)
@@ -144,9 +137,7 @@ class LimitedSR1:
         term, product = self._term, self._term @ s
         self._useful = _predicts(product, q, size)
         self._wanted |= self._useful
-        shrink = _shrinkage(s, q, product, size)
-        term, miss = term * shrink, q - shrink * product
-        diagonal, vectors, signs = term.diagonal, term.vectors, term.signs
+        diagonal, vectors, signs, miss = term.diagonal, term.vectors, term.signs, q - product
         units = max(size, np.ones(s.size), key=lambda units: abs(_cosine(s, miss, units)))
         if len(vectors) < s.size and abs(_cosine(s, miss, units)) > PARALLEL:
             # A miss that follows the step, as on a sphere, holds in every direction.
@@ -241,12 +232,6 @@ def _holds(memory: Memory, name: str, shape: tuple[int, ...]) -> bool:
 def _predicts(product: Array, q: Array, size: Array) -> bool:
     """Whether S s is nearer to q than zero is. Only then is S used."""
     return bool((product * size * size).dot(product - 2 * q) < 0)
-
-
-def _shrinkage(s: Array, q: Array, product: Array, size: Array) -> float:
-    """S falls with the residuals and the multipliers, faster than updates could follow."""
-    seen, expected = abs(s.dot(q)), abs(s.dot(product))
-    return seen / expected if seen < expected and norm(s / size) > SETTLED else 1.0
 
 
 def _cosine(s: Array, q: Array, size: Array) -> float:

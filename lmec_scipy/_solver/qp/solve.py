@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._linalg.matrices import Array, largest
-from .active_set import ActiveSet
+from .active_set import active_set
 from .interior import interior_point
 from .projected import projected_newton
 from .quadratic import Quadratic, Solution
@@ -13,14 +13,8 @@ from .quadratic import Quadratic, Solution
 #: Guesses that may fail to be better than all before, until the interior-point method takes over.
 #: Its systems are very costly to an iterative solver.
 PATIENCE, INEXACT_PATIENCE = 1, 12
-#: Up to this many variables, a pivot for each costs less than the interior-point method.
-FEW_VARIABLES = 30
-#: A step this short may be the last, and must end exactly on its bounds.
-NEAR_THE_END = 1e-5
 #: A gap is closed in any case if it is below this, or below this share of the step.
 ROUNDING_GAP, ROUNDING_SHARE = 1e-11, 1e-6
-#: Pivots of the dual method for each variable.
-PIVOTS = 6
 
 
 def solve_quadratic(quadratic: Quadratic, start: Array, sides: Array | None) -> Solution | None:
@@ -33,29 +27,20 @@ def solve_quadratic(quadratic: Quadratic, start: Array, sides: Array | None) -> 
     lower, upper = quadratic.limits
     if backend.inexact and n == start.size:
         return projected_newton(quadratic)
-    many_rows = start.size - n > PIVOTS * n
     if sides is None:
         # Guess that what is on or past a limit stays there.
         sides = (upper <= 0) * 1.0 - (lower >= 0) * (upper > 0)
-        sides[n:] *= not many_rows
-    active_set, found = ActiveSet(quadratic), None
-    if n <= FEW_VARIABLES:
-        found = active_set.dual(start, sides, PIVOTS * (n + 2))
-    found = found or active_set.primal_dual(
-        start, sides, INEXACT_PATIENCE if backend.inexact else PATIENCE
-    )
-    if found is not None:
+    patience = INEXACT_PATIENCE if backend.inexact else PATIENCE
+    if (found := active_set(quadratic, start, sides, patience)) is not None:
         return found
     if (inner := interior_point(quadratic, start)) is None:
         return None
     stacked, sides = inner
     assert sides is not None
-    move = stacked[:n]
-    if (
-        largest(move) <= NEAR_THE_END
-        and (found := active_set.primal_dual(stacked, sides, 0)) is not None
-    ):
+    # If it has found the limits that hold, one more system gives the exact solution.
+    if (found := active_set(quadratic, stacked, sides, 0)) is not None:
         return found
+    move = stacked[:n]
     # Close what is left of the gaps where that is rounding beside the step.
     limit = np.where(sides[:n] > 0, upper[:n], lower[:n])
     closed = (sides[:n] != 0) & (
