@@ -181,6 +181,13 @@ class RowBlocks:
     def __mul__(self, weight: float) -> RowBlocks:
         return RowBlocks(self.group, self.blocks, weight * self.weights)
 
+    def toarray(self, n: int) -> Array:
+        group = self.group
+        places = n * group.columns[group.first] + group.columns[group.second]
+        entries = (self.blocks * self.weights).ravel()
+        upper = np.bincount(places.ravel(), entries, n * n).reshape(n, n)
+        return upper + np.triu(upper, 1).T
+
 
 def may_be_indefinite(term: Matrix) -> bool:
     """Of a term of the Hessian. Zeros stand in for those that are not in use."""

@@ -5,8 +5,8 @@ import pytest
 import scipy.sparse as sp
 from linearised import point_at, pose
 from numpy.testing import assert_allclose
-from scipy.optimize import NonlinearConstraint
-from solving import Recorded
+from scipy.optimize import NonlinearConstraint, brentq
+from solving import Recorded, solve
 
 from lmec_scipy._linalg.matrices import RowBlocks
 from lmec_scipy._solver.curvature.rows import RowCurvature
@@ -113,4 +113,28 @@ def test_one_step_shows_a_sphere_whatever_the_scale():
     secant, s = LimitedSR1(N, 1), np.array([1e-3, 2e-3, -1e-3])
     for _ in range(2):
         secant.update(s, 2 * s, np.array([1.0, 10.0, 0.1]))
+    assert_allclose(matrix_of(secant.terms()), 2 * np.eye(N), atol=1e-9)
+
+
+def test_a_slow_dense_run_gives_its_short_rows_blocks():
+    """A chain of unit links hangs with slopes in proportion to their distance from the middle."""
+    links, span = 36, 25.0
+    place, along = np.arange(links) - (links - 1) / 2, np.linspace(0, 1, links + 1)[1:-1]
+    tension = brentq(lambda h: np.sum(h / np.hypot(h, place)) - span, 0.1, 1e5)
+    step = np.kron(np.eye(links, links - 1) - np.eye(links, links - 1, -1), np.eye(2))
+    add, up = np.kron(np.eye(links), np.ones(2)), np.tile([0.0, 1], links - 1)
+    end = span * np.eye(2 * links)[-2]
+    rigid = NonlinearConstraint(
+        lambda v: add @ (step @ v + end) ** 2, 1, 1, lambda v: 2 * add * (step @ v + end) @ step
+    )
+    start = np.c_[span * along, -40 * along * (1 - along)].ravel()
+    result = solve(up.dot, start, "dense", {"maxiter": 90}, jac=lambda v: up, constraints=rigid)
+    assert result.success
+    assert_allclose(result.x[1::2], np.cumsum(place / np.hypot(tension, place))[:-1], atol=1e-3)
+
+
+def test_a_norm_constraint_is_learned_from_one_step():
+    secant, s = DenseSR1(N), np.array([1e-3, 2e-3, -1e-3])
+    for _ in range(2):
+        secant.update(s, 2 * s, SIZES)
     assert_allclose(matrix_of(secant.terms()), 2 * np.eye(N), atol=1e-9)

@@ -1,239 +1,58 @@
-"""Curvature for sparse problems: one small Hessian for each row of each Jacobian.
-
-A row is curved only in the variables whose derivative changes, so its Hessian B is a block over
-those (partitioned updates, after Griewank and Toint, 1982). With r = Δ(row) − B s, the update
-
-    B += (r vᵀ + v rᵀ) / vᵀs − rᵀs v vᵀ / (vᵀs)²
-
-gives B s = Δ(row), on all rows at once. After a step v = s, which is Powell's least change. The
-blocks are weighed by the present residuals and multipliers, so they do not go stale with them.
-
-Steps that repeat a direction teach no other, and leave the blocks of convex rows indefinite. So
-where the constraints' blocks miss much, they are measured by short random moves. There v = r, the
-rank-one update, which is exact after as many moves as B has rank.
-
-Long rows and a scalar objective share one limited-memory matrix.
+"""Curvature for sparse problems: a block for each row of each Jacobian, and a scalar objective's
+sparse Hessian. Whatever has neither shares one secant matrix.
 """
 
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..._derivatives.protocol import Accuracy
-from ..._derivatives.stencils import within
-from ..._linalg.matrices import EPS, Array, Matrix, RowBlocks, RowGroup, group_rows, norm
+from ..._linalg.matrices import Array, Matrix
 from ..standard_form import Point, Problem
-from .differenced import STALE, DifferencedHessian
+from .blocks import ConstraintHessians, RowHessians
+from .differenced import DifferencedHessian
 from .secants import SHORT_MEMORY, LimitedSR1, Memory, Secant
 from .whole import objective_turn
-
-#: Rows with more changing entries than this get no block: it would cost their square.
-LONGEST_ROW = 12
-#: The relative error of an entry, when it is given and when it is a difference.
-GIVEN_ERROR, DIFFERENCE_ERROR = 1e-14, 1e-7
-#: A row learns little from a step that is less than this many times that error.
-SIGNAL = 100.0
-#: The relative error of a forward difference is √ε. A rank-one update divides it by the cosine of
-#: r and s, so this cosine leaves as many digits as it takes.
-LEAST_COSINE = EPS**0.25
-
-
-class RowHessians:
-    """The blocks of one Jacobian."""
-
-    def __init__(self, error: float) -> None:
-        self._error = error
-        self._changing = np.empty(0, dtype=bool)
-        self._groups: list[RowGroup] = []
-        self._blocks: list[Array] = []
-        self._long = np.empty(0, dtype=int)
-        self._useful = False
-
-    @property
-    def widest(self) -> int:
-        return max((len(group.columns) for group in self._groups), default=0)
-
-    def update(
-        self, old: Matrix, new: Matrix, s: Array, weights: Array, size: Array
-    ) -> tuple[Array, Array, Array]:
-        """Learn from a step. Return the blocks' share of q, their miss, and the rest of q."""
-        seen = missed = rest = np.zeros(s.size)
-        # A pattern only ever grows, so the same count means the same places.
-        if old is not new and old.nnz == new.nnz:
-            change = new.data - old.data
-            seen, missed = self._learn(change, s, self.cover(new, change), weights, size)
-            self._useful = norm(missed * size) < norm(seen * size)
-            if self._long.size:
-                turned = sp.csr_array((change, new.indices, new.indptr), shape=new.shape)
-                rest = turned[self._long].T @ weights[self._long]
-        return seen, missed, rest
-
-    def _learn(
-        self, change: Array, s: Array, sound: Array, weights: Array, size: Array
-    ) -> tuple[Array, Array]:
-        direction = s / size**2
-        seen, missed = np.zeros(s.size), np.zeros(s.size)
-        for group, blocks in zip(self._groups, self._blocks, strict=True):
-            local, along = s[group.columns], direction[group.columns]
-            turn = change[group.entries]
-            miss = turn - group.multiply(blocks, local)
-            group.scatter(turn, weights[group.rows], seen)
-            group.scatter(miss, weights[group.rows], missed)
-            along *= sound[group.rows] / (_dot(local, along) + (SIGNAL * self._error) ** 2)
-            miss -= 0.5 * _dot(miss, local) * along
-            for block, a, b in zip(blocks, group.first, group.second, strict=True):
-                block += miss[a] * along[b] + miss[b] * along[a]
-        return seen, missed
-
-    def forget(self) -> None:
-        for blocks in self._blocks:
-            blocks.fill(0.0)
-
-    def measure(self, change: Array, s: Array, size: Array) -> bool:
-        """Learn from a short move. False if the blocks predicted it, and so are complete."""
-        self._useful, learned = True, False
-        for group, blocks in zip(self._groups, self._blocks, strict=True):
-            local, turn, units = s[group.columns], change[group.entries], size[group.columns]
-            miss = turn - group.multiply(blocks, local)
-            inner, square = _dot(miss, local), _square(miss * units)
-            wrong = square > LEAST_COSINE**2 * _square(turn * units)
-            safe = wrong & (inner**2 > LEAST_COSINE**2 * square * _square(local / units))
-            along, learned = miss / np.where(safe, inner, np.inf), learned or wrong.any()
-            for block, a, b in zip(blocks, group.first, group.second, strict=True):
-                block += miss[a] * along[b]
-        return learned
-
-    def cover(self, matrix: sp.csr_array, change: Array) -> Array:
-        """Lay out the blocks anew if much of a change is outside them. Mask the rows inside."""
-        if self._changing.size != change.size:
-            self._changing = np.zeros(change.size, dtype=bool)
-            self._groups, self._blocks, self._long = [], [], self._long[:0]
-        fresh = (np.abs(change) > self._error * np.abs(matrix.data)) & ~self._changing
-        sound = np.ones(matrix.shape[0], dtype=bool)
-        if norm(change[fresh]) > STALE * norm(change):
-            self._lay_out(matrix, self._changing | fresh)
-        else:
-            sound[np.searchsorted(matrix.indptr, np.flatnonzero(fresh), "right") - 1] = False
-        return sound
-
-    def _lay_out(self, matrix: sp.csr_array, changing: Array) -> None:
-        self._changing = changing
-        self._groups, self._long = group_rows(matrix, changing, LONGEST_ROW)
-        self._blocks = [np.zeros((group.first.size, group.rows.size)) for group in self._groups]
-
-    def terms(self, weights: Array) -> list[Matrix]:
-        # Zeros keep the pattern, and so the ordering, while the blocks are not in use.
-        pairs = zip(self._groups, self._blocks, strict=True)
-        return [RowBlocks(g, blocks, weights[g.rows] * self._useful) for g, blocks in pairs]
-
-    def memory(self, name: str) -> Memory:
-        if not self._blocks:
-            return {}
-        blocks = np.concatenate([each.ravel() for each in self._blocks])
-        return {f"{name}_entries": self._changing, f"{name}_blocks": blocks}
-
-    def recall(self, memory: Memory, name: str, matrix: sp.csr_array) -> None:
-        if memory.get(f"{name}_entries", np.empty(0)).size != matrix.nnz or not matrix.nnz:
-            return
-        self._lay_out(matrix, memory[f"{name}_entries"].copy())
-        ends = np.cumsum([each.size for each in self._blocks])
-        if ends.size and ends[-1] == memory[f"{name}_blocks"].size:
-            for each, flat in zip(
-                self._blocks, np.split(memory[f"{name}_blocks"], ends), strict=False
-            ):
-                each[:] = flat.reshape(each.shape)
-            self._useful = True
 
 
 class RowCurvature:
     def __init__(self, problem: Problem, rest: Secant) -> None:
         self._problem, self._rest, self._objective = problem, rest, DifferencedHessian(problem)
-        self._steps, self._next_measurement = 0, 0
-        self._random = np.random.default_rng(0)
-        error = DIFFERENCE_ERROR if problem.differenced else GIVEN_ERROR
-        self._constraints, self._residuals = RowHessians(error), RowHessians(error)
+        self._constraints = ConstraintHessians(problem)
+        self._residuals = RowHessians(problem.differenced)
 
     def update(self, old: Point, new: Point, multipliers: Array, size: Array) -> None:
-        problem, s, q = self._problem, new.x - old.x, np.zeros(size.size)
-        self._steps += 1
-        if problem.rows_to_learn.any():
-            weights = multipliers * problem.rows_to_learn
-            seen, missed, q = self._constraints.update(old.jacobian, new.jacobian, s, weights, size)
-            # The share of sᵀ∇²L s that the model misses is the rate at which the run converges.
-            curvature = s.dot(new.gradient - old.gradient + seen + q)
-            if self._steps >= self._next_measurement and abs(s.dot(missed)) > STALE * abs(
-                curvature
-            ):
-                self._measure(new, size)
+        s, q = new.x - old.x, np.zeros(size.size)
+        if self._problem.rows_to_learn.any():
+            q += self._constraints.update(old, new, multipliers, size)
         if new.residual_jacobian is not None and new.residuals is not None:
             fits = old.residual_jacobian, new.residual_jacobian
-            q = q + self._residuals.update(*fits, s, new.residuals, size)[2]
-        elif not problem.hessian_given:
+            q += self._residuals.update(*fits, s, new.residuals, size)[2]
+        elif not self._problem.hessian_given:
             had = self._objective.matrix is not None
             self._objective.update(old, new, size)
             if self._objective.matrix is None:
-                q = q + objective_turn(old, new)
+                q += objective_turn(old, new)
             elif not had:
                 self._rest = LimitedSR1(size.size, SHORT_MEMORY)  # What is left need not be convex.
         self._rest.update(s, q, size)
-
-    def _measure(self, point: Point, size: Array) -> None:
-        """Difference the constraints' blocks, and then wait until the run is twice as long."""
-        blocks, lengths = self._constraints, EPS**0.5 * np.maximum(size, abs(point.x))
-        self._next_measurement = 2 * self._steps + blocks.widest
-        for moves in range(blocks.widest):
-            if (probe := self._probe(point, lengths)) is None:
-                return
-            if not moves:
-                blocks.forget()
-            if not blocks.measure(*probe, lengths):
-                return
-
-    def _probe(self, point: Point, lengths: Array) -> tuple[Array, Array] | None:
-        """The change of the constraints' Jacobian over a random move, and that move."""
-        problem = self._problem
-        # Differences of differences would be too rough.
-        if problem.differenced or not problem.affordable():
-            return None
-        move = lengths * self._random.normal(size=lengths.size)
-        values = problem.evaluate(within(point.x, move, problem.lower, problem.upper))
-        near = values.cost < np.inf and problem.differentiate(values, lengths, Accuracy.FORWARD)
-        if not near or near.jacobian.nnz != point.jacobian.nnz:
-            return None
-        return near.jacobian.data - point.jacobian.data, values.x - point.x
 
     def terms(self, point: Point, multipliers: Array) -> list[Matrix]:
         terms = self._problem.hessians(point, multipliers)
         if self._objective.matrix is not None:
             terms.append(self._objective.matrix)
-        terms += self._constraints.terms(multipliers * self._problem.rows_to_learn)
+        terms += self._constraints.terms(multipliers)
         if point.residual_jacobian is not None and point.residuals is not None:
             terms += self._residuals.terms(point.residuals)
         return terms + self._rest.terms()
 
     def memory(self) -> Memory:
-        rows = self._constraints.memory("constraint") | self._residuals.memory("residual")
+        rows = self._constraints.blocks.memory("constraint") | self._residuals.memory("residual")
         return rows | self._rest.memory()
 
     def recall(self, memory: Memory, point: Point) -> None:
-        """Begin at a point, with what an earlier run learned, if anything."""
-        self._constraints.recall(memory, "constraint", point.jacobian)
+        self._constraints.blocks.recall(memory, "constraint", point.jacobian)
+        if self._problem.rows_to_learn.any() and not self._constraints.blocks.widest:
+            self._constraints.lay_out(point)  # Then the pattern is ordered only once.
         if point.residual_jacobian is not None:
             self._residuals.recall(memory, "residual", point.residual_jacobian)
         self._rest.recall(memory, point.x.size)
-        if self._problem.rows_to_learn.any() and not self._constraints.widest:
-            # With the blocks known from the start, the pattern is ordered only once. The move is
-            # that of a central difference, so a change of second order shows too.
-            lengths = EPS ** (1 / 3) * np.maximum(abs(point.x), 1.0)
-            if (probe := self._probe(point, lengths)) is not None:
-                self._constraints.cover(point.jacobian, probe[0])
-
-
-def _dot(one: Array, other: Array) -> Array:
-    """Of each row's pair of vectors."""
-    return np.einsum("ij,ij->j", one, other)
-
-
-def _square(vectors: Array) -> Array:
-    return _dot(vectors, vectors)

@@ -13,7 +13,9 @@ import numpy as np
 
 from ..._linalg.matrices import Array, Matrix
 from ..standard_form import Point, Problem
-from .secants import Memory, Secant
+from .blocks import LONGEST_ROW, ConstraintHessians
+from .differenced import PATIENCE
+from .secants import DenseBFGS, DenseSR1, Memory, Secant
 
 
 class Curvature(Protocol):
@@ -43,26 +45,50 @@ class NoCurvature:
 
 
 class WholeCurvature:
-    """One secant matrix for all that the user does not give."""
+    """One secant matrix for all that the user does not give.
+
+    It takes about a step for each variable to learn. So once a run has proved slow, constraints
+    that are each curved in a few variables get blocks of their own, and the secant starts afresh.
+    """
 
     def __init__(self, problem: Problem, secant: Secant) -> None:
-        self._problem, self._secant = problem, secant
+        self._problem, self._secant, self._steps = problem, secant, 0
+        self._constraints: ConstraintHessians | None = None
 
     def update(self, old: Point, new: Point, multipliers: Array, size: Array) -> None:
-        q = np.zeros(size.size) if self._problem.hessian_given else objective_turn(old, new)
-        if new.jacobian is not old.jacobian:
-            weights = multipliers * self._problem.rows_to_learn
+        problem = self._problem
+        q = np.zeros(size.size) if problem.hessian_given else objective_turn(old, new)
+        self._steps += 1
+        if self._steps == PATIENCE and _has_short_rows(old, new, problem.rows_to_learn):
+            self._constraints = ConstraintHessians(problem)
+            self._secant = (
+                DenseSR1(size.size) if isinstance(self._secant, DenseSR1) else DenseBFGS()
+            )
+        if self._constraints is not None:
+            q += self._constraints.update(old, new, multipliers, size)
+        elif new.jacobian is not old.jacobian:
+            weights = multipliers * problem.rows_to_learn
             q += new.jacobian.T @ weights - old.jacobian.T @ weights
         self._secant.update(new.x - old.x, q, size)
 
     def terms(self, point: Point, multipliers: Array) -> list[Matrix]:
-        return self._problem.hessians(point, multipliers) + self._secant.terms()
+        terms = self._problem.hessians(point, multipliers) + self._secant.terms()
+        if self._constraints is not None:
+            terms += [each.toarray(point.x.size) for each in self._constraints.terms(multipliers)]
+        return terms
 
     def memory(self) -> Memory:
         return self._secant.memory()
 
     def recall(self, memory: Memory, point: Point) -> None:
         self._secant.recall(memory, point.x.size)
+
+
+def _has_short_rows(old: Point, new: Point, rows: Array) -> bool:
+    if not isinstance(new.jacobian, np.ndarray) or not isinstance(old.jacobian, np.ndarray):
+        return False
+    longest = np.count_nonzero((new.jacobian != old.jacobian)[rows], axis=1).max(initial=0)
+    return bool(0 < longest <= LONGEST_ROW < new.x.size)
 
 
 def objective_turn(old: Point, new: Point) -> Array:
