@@ -88,6 +88,7 @@ def tangent_at(problem: Collocation, x: Array, trajectory: Trajectory, sizes: Ar
     effect = jacobian @ np.vstack([of_x[:, free] @ (scale[free, None] * top), rest])
     errors = system.rhs.share * np.linalg.norm(effect) / usual
     slopes = jacobian @ np.vstack([of_x, interior])
+    slopes[:, np.linalg.norm(slopes, axis=0) <= errors] = 0.0  # Mere rounding, from the solves.
     sensitivities = np.vstack([first, interior]).reshape(*trajectory.values.shape, x.size)
     parts = x, problem.misfits(z), slopes, errors, trajectory, sensitivities
     return Tangent(system.record.data, *parts)
