@@ -54,7 +54,8 @@ def fit(
         The observations, in any shape that `model` returns. A complex value is two observations.
     p0 : array_like or dict, optional
         The start, by place or as ``{name: start}``. A parameter that a dict leaves out starts at
-        its default in the signature, or else at 1 or inside its bounds.
+        its default in the signature, or else at 1 or inside its bounds. With no `p0`, a fit that
+        ends poorly tries the signature's defaults, and then starts on the data's own scales.
     sigma : float or array_like, optional
         The standard deviations of `y`, which broadcast to its shape, or the (m, m) covariance
         matrix of its m observations. An infinite one leaves its observation out. For complex `y`,
@@ -83,6 +84,9 @@ def fit(
         robust loss as for `least_squares`, with error bars from Huber's formula.
     f_scale : float, optional
         The size of weighted residual from which a robust loss gives way.
+    starts : int or array_like, optional
+        Fit from this many seeded starts, spread over the bounds or around `p0`, or from each row
+        of an array. The best fit is returned, and its ``minima`` lists all that were found.
     check_finite, method, jac, nan_policy, **kwargs
         As for `curve_fit`.
 

@@ -61,14 +61,16 @@ def predictors_of(data: Data) -> list[Array]:
     parts = data.x if isinstance(data.x, tuple) else (data.x,)
     rows: list[Array] = []
     for entries in map(numbers_in, parts):
-        if entries is None or not entries.ndim:
+        if entries is None or not (entries.ndim and entries.size):
             continue
         entries = np.abs(entries) if entries.dtype.kind == "c" else entries
         if entries.shape[-len(data.shape) :] == data.shape:
             rows += list(entries.reshape(-1, *data.shape))
         else:
             rows.append(entries)
-    return [row for row in rows if np.isfinite(row).any() and np.nanmax(row) > np.nanmin(row)]
+    return [
+        row for row in rows if 0 < np.fmax.reduce(row, None) - np.fmin.reduce(row, None) < np.inf
+    ]
 
 
 def _draws(description: Description, data: Data, count: int, rng: np.random.Generator) -> Array:

@@ -131,6 +131,20 @@ def test_fixed_values_priors_and_bounds_for_one_set_or_for_each():
     assert all(words in str(found) for words in ("fixed", "prior 1.2 ± 0.2", "upper bound"))
 
 
+def test_a_value_for_one_set_overrides_a_prior_for_all():
+    given = {"priors": {"top": (3, 1)}, "fixed": {"top[1]": 3}, "absolute_sigma": True}
+    found = fit_global(binding, XS, YS, [3, 1], shared="half", **given)
+    values, _ = by_hand(lambda p: np.append(misfits([p[0], 3, p[1]], p[2]), p[:2] - 3), [1, 1, 1])
+    assert_allclose(found.x, np.insert(values, 1, 3), rtol=1e-5)
+
+
+def test_a_model_that_names_no_parameter_shares_them_by_place():
+    found = fit_global(
+        lambda x, *p: binding(x, *p), XS, YS, [3, 1], shared="p[1]", bounds={"p[0]": (0, 9)}
+    )
+    assert_allclose([*found.params["p[0]"], found.params["p[1]"]], VALUES, rtol=1e-5)
+
+
 def test_a_constraint_runs_across_the_sets():
     steps = {"type": "eq", "fun": lambda p: np.diff(p["top"], 2)}
     found = fit_global(binding, XS, YS, shared="half", constraints=steps)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
-from lmec_scipy import curve_fit, fit, patch_scipy
+from lmec_scipy import curve_fit, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 NANOMETRES = np.linspace(640, 670, 70)
@@ -113,12 +113,6 @@ def test_ones_only_count_the_parameters_of_a_model_that_names_none():
 
     assert_allclose(fit(unnamed, NANOMETRES, DIP, np.ones(4)).predict(), BEST, atol=1e-4)
     assert "restarts" not in fit(unnamed, NANOMETRES, DIP, [1, 1, 1, 2])
-
-
-@pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
-def test_the_swap_keeps_to_the_start_that_scipy_takes():
-    with patch_scipy():
-        assert optimize.curve_fit(line, NANOMETRES, DIP)[0][1] == 1
 
 
 def test_the_search_respects_bounds_and_fixed_values():

@@ -84,9 +84,10 @@ def fit_global(
     Returns
     -------
     OptimizeResult
-        As from `fit`. ``params`` has an array for each parameter that is not shared. ``predict``
-        and ``band`` take the number of a ``data_set``. ``fun`` holds the sets' residuals in turn,
-        and ``set_sizes`` and ``set_costs`` say how many each has, and its part of ``cost``.
+        As from `fit`. ``params`` has an array for each parameter that is not in ``shared``.
+        ``predict`` and ``band`` take the number of a ``data_set``. ``fun`` holds the sets'
+        residuals in turn; ``set_sizes`` counts each one's, and ``set_costs`` is its part of
+        ``cost``.
 
     Examples
     --------
@@ -127,7 +128,8 @@ def fit_global(
     if block.jacobian is None and 2 * max(map(len, places)) < parameters.start.size:
         settings = settings.with_options(jac_sparsity=block.pattern())
     description = describe(parameters, [block], noise, constraints, settings)
-    return solved(with_weighted_priors(description), GlobalResult, fitted=(block, noise))
+    more = {"fields": {"shared": tuple(shared)}, "fitted": (block, noise)}
+    return solved(with_weighted_priors(description), GlobalResult, **more)
 
 
 def _sets(

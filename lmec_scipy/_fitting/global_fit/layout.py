@@ -28,14 +28,10 @@ def parse_each(
 ) -> list[Parameters]:
     """Each set's parameters, from the arguments of `fit_global`."""
     signatures = [arguments_of(model) if callable(model) else ({}, True) for model, _ in models]
-    known = [
-        list(arguments) if names is None else parse_names(names) for arguments, _ in signatures
-    ]
-    p0, bounds = labelled(p0, known[0], not known[0]), labelled(bounds, known[0])
-    if isinstance(p0, Mapping) and names is None:
-        listed = [key.partition("[")[0] for key in map(str, p0)]
-        pairs = zip(known, signatures, strict=True)
-        known = [[*each, *listed] if open_ended else each for each, (_, open_ended) in pairs]
+    names = None if names is None else parse_names(names)
+    first = list(names or signatures[0][0])
+    p0, bounds = labelled(p0, first, not first), labelled(bounds, first)
+    known = [list(names or _possible_names(*signature, p0)) for signature in signatures]
     owners, count = _owners(known), len(models)
 
     def dealt(given: Any, label: str, pairs: bool = False) -> list[Any]:
@@ -45,14 +41,22 @@ def parse_each(
             if any(each != known[0] for each in known):
                 raise ValueError(f"The models' parameters differ, so give `{label}` as a dict.")
             if label == "p0":
-                return _rows(given, count, np.inf if signatures[0][1] else len(known[0]))
+                return _rows(given, count, len(known[0]))
         return [given] * count
 
-    given = dealt(p0, "p0"), dealt(bounds, "bounds", True), [names] * count
-    more = dealt(fixed, "fixed"), dealt(priors, "priors", True)
-    each = [
-        parse_parameters(*model, *rest) for model, *rest in zip(models, *given, *more, strict=True)
-    ]
+    starts, limits = dealt(p0, "p0"), dealt(bounds, "bounds", pairs=True)
+    held, beliefs = dealt(fixed, "fixed"), dealt(priors, "priors", pairs=True)
+    each: list[Parameters] = []
+    last: tuple[Any, ...] = ()
+    for k, (model, label) in enumerate(models):
+        if held[k] and beliefs[k]:  # A value for one set overrides a prior for all.
+            beliefs[k] = {n: v for n, v in beliefs[k].items() if f"{n}[{k}]" not in fixed}
+        given = starts[k], limits[k], names, held[k], beliefs[k]
+        if last and all(map(_same, (model, *given), last)):
+            each.append(each[-1])
+        else:
+            each.append(parse_parameters(model, label, *given))
+        last = model, *given
     check_known(shared, list(_owners([one.names or () for one in each])), "`shared`")
     return each
 
@@ -79,6 +83,20 @@ def joined(each: list[Parameters], shared: list[str]) -> tuple[Parameters, list[
     return replace(whole, priors=_joined_priors(each, places)), places
 
 
+def _possible_names(arguments: dict[str, Any], open_ended: bool, p0: Any) -> list[str]:
+    """`p0` names or counts the parameters that a signature leaves open."""
+    if not open_ended or p0 is None:
+        return list(arguments)
+    if isinstance(p0, Mapping):
+        return [*arguments, *(str(key).partition("[")[0] for key in p0)]
+    count = np.atleast_1d(real_array(p0, "`p0`")).shape[-1]
+    return [*arguments, *(f"p[{i}]" for i in range(len(arguments), count))]
+
+
+def _same(one: Any, other: Any) -> bool:
+    return one is other or (isinstance(one, dict) and one == other)
+
+
 def _joined_priors(each: list[Parameters], places: list[Array]) -> Priors | None:
     """A prior on a shared parameter counts once."""
     rows = [
@@ -101,7 +119,7 @@ def _owners(names: Sequence[Sequence[str]]) -> Owners:
     return owners
 
 
-def _rows(p0: Any, count: int, most: float) -> list[Array]:
+def _rows(p0: Any, count: int, most: int) -> list[Array]:
     start = np.atleast_1d(real_array(p0, "`p0`"))
     if start.shape[:-1] not in ((), (count,)) or start.shape[-1] > most:
         raise ValueError(
@@ -145,8 +163,15 @@ def _for_each(value: Any, label: str, count: int, pairs: bool) -> list[Any]:
                 f"{label} must be a pair, not {value!r}. Either side may have a value for each set."
             )
         return list(zip(*(_for_each(side, label, count, False) for side in value), strict=True))
-    values = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+    values = [value] if value is None or np.isscalar(value) else _numbers(value, label)
     if len(values) not in (1, count):
         several = f", or one for each of the {count} sets that have it" * (count > 1)
         raise ValueError(f"{label} has {len(values)} values; give one{several}.")
     return values * (count // len(values))
+
+
+def _numbers(values: Any, label: str) -> list[Any]:
+    """None, which is no bound, stays as it is."""
+    if np.ndim(values) > 1:
+        raise ValueError(f"{label} must be a number or a sequence of them, not {values!r}.")
+    return np.ravel(values).tolist()

@@ -48,8 +48,13 @@ class GlobalResult(ModelResult):
     @cached_property
     def _groups(self) -> dict[str, Any]:
         """The place of each shared parameter, and the places of each of the others."""
-        stems = (name.rpartition("[")[0] or name for name in self.names)
+        stems = (name if name in self.shared else name.rpartition("[")[0] for name in self.names)
         return {stem: self._places[stem] for stem in stems}
+
+    def standard_errors(self, indices: Any = None, *, absolute_sigma: bool | None = None) -> Array:
+        """Return the standard errors, as for `fit`. However many the sets, all are cheap."""
+        every = slice(None) if indices is None else indices
+        return super().standard_errors(every, absolute_sigma=absolute_sigma)
 
     def predict(self, x: Any = None, *, data_set: int | None = None) -> Any:
         """Return the model's value at the fitted parameters, for one data set or for each.
