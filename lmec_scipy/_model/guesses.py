@@ -24,6 +24,8 @@ from .predictors import numbers_in
 POINTS, STARTS = 100, 8
 #: The new draws for each parameter of a start that is not linear, and the most for all of them.
 REDRAWS, MOST_REDRAWS = 25, 150
+#: Chance cannot find more parameters than these together, and only the first predictors are read.
+MOST_PARAMETERS, MOST_PREDICTORS = 20, 5
 #: Linearity is tested at this many points, since on a plateau every parameter seems linear.
 WITNESSES = 6
 #: A second difference is rounding below this share of the first. Single precision passes.
@@ -36,8 +38,10 @@ def guesses(description: Description, data: Data, spend: Callable[[], bool]) -> 
     `spend` is asked before each call of the model.
     """
     rng, parameters = np.random.default_rng(SEED), description.parameters
-    draws = _draws(description, data, POINTS + STARTS * MOST_REDRAWS, rng)
     free = np.flatnonzero(parameters.lower < parameters.upper)
+    if not (0 < free.size <= MOST_PARAMETERS and data.y @ data.y < np.inf):
+        return
+    draws = _draws(description, data, POINTS + STARTS * MOST_REDRAWS, rng)
     screen = _Screen(description, free, draws[:POINTS], spend)
     others = np.setdiff1d(free, screen.linear)
     if not others.size:
@@ -68,9 +72,9 @@ def predictors_of(data: Data) -> list[Array]:
             rows += list(entries.reshape(-1, *data.shape))
         else:
             rows.append(entries)
-    return [
-        row for row in rows if 0 < np.fmax.reduce(row, None) - np.fmin.reduce(row, None) < np.inf
-    ]
+    ranges = (np.fmax.reduce(row, None) - np.fmin.reduce(row, None) for row in rows)
+    varying = (row for row, span in zip(rows, ranges, strict=True) if 0 < span < np.inf)
+    return list(islice(varying, MOST_PREDICTORS))
 
 
 def _draws(description: Description, data: Data, count: int, rng: np.random.Generator) -> Array:
@@ -176,7 +180,7 @@ class _Screen:
         if not self._spend():
             return None
         try:
-            residuals = np.asarray(self._function(point), float)
+            residuals = np.asarray(self._function(np.clip(point, self._lower, self._upper)), float)
         except Exception:
             return None
         return residuals if residuals @ residuals < np.inf else None

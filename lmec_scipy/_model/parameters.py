@@ -107,7 +107,7 @@ def parse_parameters(
         start, bounds = _with_fixed(fixed, known, start, bounds)
     parameters = parameters_at(start, bounds, tuple(known), "p0", known if by_name else None)
     # A model that takes *parameters needs a `p0` to count them, and ones are the default start.
-    if p0 is None or (open_ended and not arguments and not by_name and (start == 1).all()):
+    if p0 is None or (open_ended and not arguments and not by_name and np.all(p0 == 1)):
         parameters = replace(parameters, defaults=_with_defaults(parameters, defaults))
     if priors is not None:
         parameters = replace(parameters, priors=parse_priors(priors, known, parameters))

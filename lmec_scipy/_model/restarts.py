@@ -22,8 +22,6 @@ from .solve import Solution, solve
 
 #: When this many runs agree on the least cost, a poor fit is the model's fault and not the start's.
 AGREEING = 3
-#: The iterations for each further start. A good one needs a tenth of them.
-MOST_ITERATIONS = 200
 
 
 def solve_with_restarts(description: Description, guide: Misfit | None = None) -> Solution:
@@ -76,7 +74,8 @@ class _Restarts:
         if not np.array_equal(parameters.defaults, parameters.start):
             yield parameters.defaults
         if isinstance(block, DataSets):
-            yield _from_each_alone(description, block, self._deadline)
+            self._evaluations /= 2  # Half for each set alone, and half for all together.
+            yield _from_each_alone(description, block, self._deadline, self._evaluations)
         else:
             yield from guesses(description, description.sets[0], self._spend)
 
@@ -86,10 +85,9 @@ class _Restarts:
         return self._evaluations > 0 and monotonic() < self._deadline
 
     def _goes_on_after(self, start: Array) -> bool:
-        description, old = self._description, self._description.settings
-        settings = replace(old, max_nfev=self._evaluations).with_options(
-            max_time=self._deadline - monotonic(), maxiter=min(old.options.maxiter, MOST_ITERATIONS)
-        )
+        description = self._description
+        settings = description.settings.with_options(max_time=self._deadline - monotonic())
+        settings = replace(settings, max_nfev=self._evaluations)
         try:
             solution = solve(replace(description.at(start), settings=settings))
         except Exception:  # A model may fail in any way at a start that is ours.
@@ -119,7 +117,9 @@ class _Restarts:
         return replace(self._best, search={"restarts": restarts, "restarted_from": self._origin})
 
 
-def _from_each_alone(description: Description, block: DataSets, deadline: float) -> Array:
+def _from_each_alone(
+    description: Description, block: DataSets, deadline: float, max_nfev: float
+) -> Array:
     """Each set starts from the answer of the last. A shared parameter takes their median."""
     found: list[list[float]] = [[] for _ in description.parameters.start]
     last: tuple[Misfit, Array] | None = None
@@ -132,7 +132,7 @@ def _from_each_alone(description: Description, block: DataSets, deadline: float)
         if last is not None and last[0].model == misfit.model:
             start = np.clip(last[1], parameters.lower, parameters.upper)
             parameters = replace(parameters, start=start)
-        settings = DEFAULT.with_options(max_time=seconds, maxiter=MOST_ITERATIONS)
+        settings = replace(DEFAULT, max_nfev=max_nfev).with_options(max_time=seconds)
         try:
             x = solve_with_restarts(Description(parameters, (misfit,), noise, (), settings)).x
         except Exception:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -32,9 +33,11 @@ def solve_best(description: Description, guide: Misfit | None = None) -> Solutio
     starts = starts_for(given, parameters.start, lower, upper)
     if parameters.defaults is not None and np.ndim(given) == 0 and np.isinf(upper - lower).any():
         # Ones say nothing of the scales over which to spread.
+        deadline = monotonic() + settings.options.max_time
         with suppress(ValueError, ArithmeticError):
             quiet = replace(description, settings=settings.repeated())
             starts = starts_for(given, solve_with_restarts(quiet, guide).x, lower, upper)
+        settings = settings.with_options(max_time=max(deadline - monotonic(), 0.0))
     runs = _Fits(replace(description, settings=settings.with_options(workers=None)))
     return best_from(runs, starts, settings.options, settings.callback is not None, runs.batch)
 

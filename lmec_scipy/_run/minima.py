@@ -50,7 +50,7 @@ def distinct(ends: Sequence[End], spread: Array) -> list[OptimizeResult]:
                 known["count"] += 1
                 break
         else:
-            minima.append(OptimizeResult(x=end.x, cost=end.cost, count=1))
+            minima.append(OptimizeResult(x=end.x.copy(), cost=end.cost, count=1))
     return minima
 
 

@@ -116,11 +116,13 @@ class _Search:
         if self._held is not None and self._held[0] is best:
             return self._with_minima(self._held[1])
         # A minimum is confirmed in a step or so. A failure is repeated, to say how it failed.
+        start = best.start if self.going and not best.converged else best.x
         with np.errstate(all="ignore"):
-            result = self._runs.solve(best.x if best.converged else best.start, self._options)
+            result = self._runs.solve(start, self._options if best.converged else self._in_time())
         return self._with_minima(result)
 
     def result_so_far(self) -> Any:
+        self._deadline = monotonic()
         if self._ends:
             with suppress(KeyboardInterrupt):
                 return self.result()

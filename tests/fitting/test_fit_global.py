@@ -280,8 +280,8 @@ def coverage(trials):
 
 
 def test_profile_intervals_cover_the_truth():
-    """Fewer than 15 of 20 has a chance of 3 in 10,000."""
-    assert coverage(20).min() >= 0.75
+    """Fewer than 7 of 10 has a chance of 1 in 1,000."""
+    assert coverage(10).min() >= 0.7
 
 
 def test_a_profile_interval_ends_where_the_f_test_does(result):

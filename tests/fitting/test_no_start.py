@@ -132,6 +132,22 @@ def test_other_kinds_of_fit_find_a_start_too(more):
     assert_allclose(fit(line, NANOMETRES, DIP, **more).predict(), BEST, atol=1e-3)
 
 
+def test_an_image_finds_its_start():
+    def spot(grid, height, row, column, width):
+        return height * np.exp(-((grid[0] - row) ** 2 + (grid[1] - column) ** 2) / (2 * width**2))
+
+    grid, truth = np.indices((14, 16)) + 100.0, [900, 105.2, 109.1, 2.5]
+    assert_allclose(np.abs(fit(spot, grid, spot(grid, *truth)).x), truth, rtol=1e-6)
+
+
+def test_complex_data_find_their_start():
+    def relaxation(w, series, parallel, time):
+        return series + parallel / (1 + 1j * w * time)
+
+    w, truth = np.logspace(7, 11, 25), [20, 250, 4e-10]
+    assert_allclose(fit(relaxation, w, relaxation(w, *truth)).x, truth, rtol=1e-6)
+
+
 def test_counts_find_a_start_where_the_default_has_no_mean():
     counts = np.random.default_rng(3).poisson(line(NANOMETRES, -200, 656.3, 1.5, 5))
     result = fit(lambda w, a, m, s, b: line(w, -a, m, s, b - 2), NANOMETRES, counts, loss="poisson")

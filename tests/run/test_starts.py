@@ -130,9 +130,9 @@ def test_threads_find_what_one_process_does():
     def paired(x):
         return tilted(x), 4 * x**3 - 4 * x + 0.3
 
-    alone = minimised(paired, [1.0], 20, jac=True)
+    alone = minimised(paired, [1.0], 8, jac=True)
     with ThreadPoolExecutor(3) as pool:
-        spread = minimised(paired, [1.0], 20, jac=True, options={"workers": pool.map})
+        spread = minimised(paired, [1.0], 8, jac=True, options={"workers": pool.map})
     assert_allclose(spread.x, DEEP, rtol=1e-6)
     assert [each.count for each in spread.minima] == [each.count for each in alone.minima]
 

@@ -158,7 +158,7 @@ def _meant(key: Any, label: str, owners: Owners, shared: list[str]) -> tuple[str
 def _for_each(value: Any, label: str, count: int, pairs: bool) -> list[Any]:
     """From one value or `count` of them. Either side of a pair may be so."""
     if pairs:
-        if not (np.iterable(value) and len(value) == 2):
+        if not (np.iterable(value) and len(list(value)) == 2):
             raise ValueError(
                 f"{label} must be a pair, not {value!r}. Either side may have a value for each set."
             )
