@@ -135,9 +135,9 @@ def test_dask_operators_matches_a_fit_in_one_process():
     assert_allclose(example.result.x, expected, atol=1e-6)
 
 
-def test_jax_operators_matches_block_coordinate_descent():
+def test_jax_directions_match_block_coordinate_descent():
     pytest.importorskip("jax")
-    example = run("jax_operators.py")
+    example = run("jax_directions.py")
 
     # With its neighbours held, the best unit vector points along their pull and the datum's.
     expected = example.MEASURED.copy()
@@ -147,5 +147,5 @@ def test_jax_operators_matches_block_coordinate_descent():
             pull = example.MEASURED + example.SMOOTHING**2 * (padded[:-2] + padded[2:])
             expected[parity::2] = (pull / np.linalg.norm(pull, axis=1, keepdims=True))[parity::2]
 
-    assert example.result.success and example.result.nprod > 0
+    assert example.result.success and example.result.linear_solver == "sparse"
     assert_allclose(example.result.x, expected.ravel(), atol=1e-6)

@@ -64,6 +64,4 @@ def agree(stencil: Stencil, short: Estimate, long: Estimate, noise: Array) -> Ar
     """The columns in which a longer step gives the same slopes, to the shorter one's error."""
     layout, gap = stencil.layout, long.slope - short.slope
     error = MARGIN * layout.column_norms(gap != 0, noise) / short.step
-    if long.second is not None:
-        error += layout.column_norms(long.second) * short.step * ~short.central
     return layout.column_norms(gap) <= error

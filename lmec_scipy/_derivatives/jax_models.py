@@ -37,14 +37,6 @@ class JaxModel:
         traced = self._traced(x, p := np.array(parameters, dtype=float))
         return dense_jacobian(traced, jacobian_products(traced, p))
 
-    def slopes(self, x: Array, *parameters: float) -> Array:
-        """The derivative of each value in its own x, if it depends on no other."""
-        from .jax_tracing import Traced, backward
-
-        x = np.asarray(x, dtype=float)
-        traced = Traced(lambda x: self.__wrapped__(x, *parameters).sum(), x, self._name)
-        return traced.first_of(lambda: traced.run(backward, x, np.ones((1, 1)))[0].copy())
-
     def _traced(self, x: Any, p: Array) -> Traced:
         from .jax_tracing import Traced, leaves
 

@@ -139,8 +139,8 @@ def _flat(fun: Any) -> Any:
 
 @partial(jax.jit, static_argnums=0)
 def _compiled(operation: Any, program: _Program, numbers: list[Any], *arrays: Any) -> Any:
-    fun = jaxpr_as_fun(ClosedJaxpr(program.jaxpr, ()))
-    return operation(lambda x: fun(*numbers, x)[0], *arrays)
+    fun = jaxpr_as_fun(ClosedJaxpr(program.jaxpr, numbers))
+    return operation(lambda x: fun(x)[0], *arrays)
 
 
 @jax.jit
@@ -166,7 +166,7 @@ class _Program:
 
 
 def _split(trace: ClosedJaxpr) -> tuple[_Program, list[Any]]:
-    """A program that takes the trace's arrays and floats as its first arguments, and those."""
+    """A program with a name in place of each of the trace's arrays and floats, and their values."""
     jaxpr = trace.jaxpr
     floats = [np.asarray(v.val, v.aval.dtype) for e in jaxpr.eqns for v in e.invars if _is_float(v)]
     names = jax.make_jaxpr(lambda *_: ())(*floats).jaxpr.invars
@@ -175,8 +175,7 @@ def _split(trace: ClosedJaxpr) -> tuple[_Program, list[Any]]:
         each.replace(invars=[next(unused) if _is_float(v) else v for v in each.invars])
         for each in jaxpr.eqns
     ]
-    arguments = [*jaxpr.constvars, *names, *jaxpr.invars]
-    program = jaxpr.replace(constvars=[], invars=arguments, eqns=equations)
+    program = jaxpr.replace(constvars=[*jaxpr.constvars, *names], eqns=equations)
     numbers = [*trace.consts, *floats]
     return _Program(program), [
         n if isinstance(n, jax.Array) else jax.device_put(np.array(n)) for n in numbers

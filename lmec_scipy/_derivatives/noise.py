@@ -48,7 +48,9 @@ def measure_noise(
         noise = finer
     # So short a table reads far too low in a few rows out of many: lift those towards the rest.
     usual = np.median(noise := np.nan_to_num(noise, posinf=0.0))
-    return np.where(RESCALE * noise > usual, np.maximum(noise, usual / 2), noise)
+    # A rough function's line moves only some variables, and leaves some rows with no reading.
+    low = (RESCALE * noise > usual) | (rough & (noise == 0))
+    return np.where(low, np.maximum(noise, usual / 2), noise)
 
 
 def scatter(stencil: Stencil, line: Array) -> tuple[Array, bool]:

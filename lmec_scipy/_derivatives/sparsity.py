@@ -42,10 +42,15 @@ class DenseLayout:
         return by_row[:, None]
 
     def column_sums(self, entries: np.ndarray) -> np.ndarray:
-        return entries.sum(axis=0)
+        return np.add.reduce(entries)
 
     def column_norms(self, entries: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        """The 2-norms, with a weight on each row, and without a copy of the entries."""
+        """The 2-norms, with a weight on each row, and without a copy of many entries."""
+        if entries.size <= BLOCK:
+            squares = entries * entries
+            return np.sqrt(
+                np.add.reduce(squares) if weights is None else (weights * weights) @ squares
+            )
         if weights is None:
             return np.sqrt(np.einsum("ij,ij->j", entries, entries))
         return np.sqrt(np.einsum("ij,ij,i->j", entries, entries, weights * weights))

@@ -29,8 +29,10 @@ SPAN = 3e-2
 LOST = 1000.0
 #: Changes of a step by RESCALE that span the range from rounding to the variable's size.
 ROUNDS = 8
-#: Within this factor of the best step, the error is within about that factor of the least.
+#: A central step this much too short, or its root too long, has about this much more error.
 NEAR = 3.0
+#: After a move by this share of its size, a variable's best step may be off by nearly as much.
+FAR = 0.3
 
 
 class StepChoice:
@@ -122,23 +124,21 @@ class StepChoice:
     def _is_stale(self, x: Array, size: Array) -> bool:
         """Whether a rough function's steps were chosen far from here, or not at all."""
         at = self._chosen_at
-        return self._rough and (at is None or bool((abs(x - at) > NEAR * LONGEST * size).any()))
+        return self._rough and (at is None or bool((abs(x - at) > FAR * size).any()))
 
     def _shorten(self, stencil: Stencil, estimate: Estimate, columns: Array) -> Estimate:
         layout = stencil.layout
         for _ in range(SHORTENINGS):
             undefined = ~np.isfinite(layout.column_sums(estimate.slope))
-            columns = columns & (
-                undefined | (estimate.step > np.maximum(self._trusted, 2 * self.floor))
-            )
-            if not (columns := columns & (estimate.step > LOST * EPS * abs(stencil.x))).any():
+            long = estimate.step > np.maximum(self._trusted, 2 * self.floor)
+            columns = columns & (undefined | long) & (estimate.step > LOST * EPS * abs(stencil.x))
+            if not columns.any():
                 break
             shorter = stencil.difference(estimate.step / RESCALE, estimate.central, columns)
             seen = self.columns(stencil, shorter, estimate.step)
             gap = layout.column_norms(estimate.slope - shorter.slope)
             truncation = seen.slope / RESCALE ** (1 + estimate.central)
             fine = gap <= truncation + MARGIN * seen.noise / seen.step
-            fine |= ~undefined & (seen.signal == 0)
             self._trusted[columns & fine] = MARGIN * estimate.step[columns & fine]
             columns &= ~fine
             self.share[columns], self._chosen_at = self.share[columns] / RESCALE, stencil.x
@@ -150,13 +150,12 @@ class StepChoice:
     ) -> Estimate:
         """Jumps are too far apart for short steps to meet, so take long ones."""
         # A step that changes the values by more than they are may have left the trend behind.
-        step = np.fmin(
-            norm(stencil.value) / stencil.layout.column_norms(estimate.slope), SPAN * size
-        )
+        slope = stencil.layout.column_norms(estimate.slope)
+        step = np.fmin(norm(stencil.value) / slope, SPAN * size)
         trial = stencil.difference(step, columns := columns & (step > estimate.step), columns)
         columns &= np.isfinite(stencil.layout.column_sums(trial.slope))
         noise, _ = scatter(stencil, generic_step(self._rng, stencil.x, 2 * step * columns))
-        self.noise = np.nan_to_num(noise, posinf=0.0)
+        self.noise = np.maximum(self.noise, np.nan_to_num(noise, posinf=0.0))
         return stencil.merge(estimate, trial, columns)
 
     def _lengthen(
@@ -172,10 +171,9 @@ class StepChoice:
             return estimate, seen
         step, longest = estimate.step, LONGEST * np.maximum(size, 1.0)
         if (blank := lost & (seen.signal == 0)).any():  # One call clears all unused variables.
-            far = np.where(
-                blank, stencil.moved(generic_step(self._rng, stencil.x, longest)), stencil.x
-            )
-            if np.array_equal(next(iter(stencil.evaluate([far]))), stencil.value):
+            far = stencil.moved(generic_step(self._rng, stencil.x, longest))
+            (value,) = stencil.evaluate([np.where(blank, far, stencil.x)])
+            if np.array_equal(value, stencil.value):
                 lost &= ~blank
         first = np.maximum(self.share * self.usual(size, True), EPS)
         while (lost := lost & (step < longest)).any():
@@ -213,17 +211,15 @@ class StepChoice:
                 break
             trial = stencil.difference(step, columns, columns)
             # At an inflection no second difference warns that a step is too long.
-            columns &= (step < seen.step) | agree(
-                stencil, estimate, trial, self.level(stencil, estimate)
-            )
+            agrees = agree(stencil, estimate, trial, self.level(stencil, estimate))
+            columns &= (step < seen.step) | agrees
             columns &= np.isfinite(stencil.layout.column_sums(trial.slope))
             estimate = stencil.merge(estimate, trial, columns)
             share = step / self.usual(size, True)
             self.share[columns] = np.minimum(share, 1.0)[columns]
             self.floor[columns] = (step * (share > 1))[columns]
-            columns &= trial.step > step / NEAR  # A bound may have cut it short.
         if self._rough:
-            self._spent |= self.floor > 0
+            self._spent |= self.floor > 0  # The best step may leave an effect that counts as lost.
         return estimate
 
     def _measure_noise(self, stencil: Stencil, estimate: Estimate, size: Array) -> None:
@@ -233,10 +229,8 @@ class StepChoice:
         else:  # If refined steps failed too, what is smooth on a short line is noise on a longer.
             length = MARGIN * RESCALE ** min(self._refinements, 2) * self.usual(size, False)
             length = self.share * np.minimum(length, LONGEST * size)
-        line, rounding = (
-            generic_step(self._rng, stencil.x, length),
-            self.rounding(stencil, estimate),
-        )
+        line = generic_step(self._rng, stencil.x, length)
+        rounding = self.rounding(stencil, estimate)
         self.noise = measure_noise(stencil, line, LONGEST * size, rounding, rough)
         self._rounding_then = norm(rounding)
         self._rough = rough and norm(self.noise) > RESCALE * self._rounding_then

@@ -60,23 +60,17 @@ class Function:
                 self._traced = Traced(partial(_with_arguments, fun, args), start, place)
                 fun, args = self._traced.values, ()
             else:
-                fun, jac = (
-                    partial(in_double, fun),
-                    partial(in_double, jac) if callable(jac) else jac,
-                )
+                fun = partial(in_double, fun)
+                jac = partial(in_double, jac) if callable(jac) else jac
         self._values = VectorCall(fun, args, variables, name)
         self._jac = Call(jac, args, variables) if callable(jac) else None
         self._scheme = jac if jac in SCHEMES[1:] else differencing.scheme
         self._inside: Callable[[Array], bool] | None = None
         self.differenced = self._jac is None and self._traced is None
+        stepped = differencing.relative_step is not None or differencing.absolute_step is not None
+        usual = self._scheme in (None, "2-point") and differencing.sparsity is None and not stepped
         #: Whether the Jacobian is exact, or starts as forward differences with no option set.
-        self.plain = not self.differenced or (
-            self._scheme in (None, "2-point")
-            and differencing.relative_step
-            is differencing.absolute_step
-            is differencing.sparsity
-            is None
-        )
+        self.plain = usual or not self.differenced
         self.budget = Budget()
         #: The calls that were not for differences, and the Jacobians.
         self.evaluations = self.njev = 0

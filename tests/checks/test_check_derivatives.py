@@ -74,6 +74,11 @@ def test_bounds_and_fixed_variables(n):
     assert check.column == 1
 
 
+def test_a_short_step_that_meets_a_stair_raises_no_false_alarm():
+    for x in np.random.default_rng(0).uniform(1, 2, (3, 30)):
+        assert check_derivatives(lambda x: chain(x).round(4), chain_jac(x), x)
+
+
 @pytest.mark.parametrize("n", [6, 200])
 def test_noise_and_units_raise_no_false_alarm(n):
     x, units = np.linspace(1, 2, n), np.logspace(-8, 6, n)

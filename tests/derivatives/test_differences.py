@@ -328,3 +328,13 @@ def test_fine_detail_on_a_trend_stays_noise(spoilt):
 def test_a_well_scaled_function_pays_for_no_search(model):
     calls = [differences.budget.spent for differences, _ in stages(MODELS[model][0], X)]
     assert calls[:2] == [X.size, 3 * X.size]  # forward, then central
+
+
+def test_a_step_does_not_grow_past_the_curvature_at_an_inflection():
+    assert_allclose(last(lambda x: np.sin(x - 2) + 1, [2.0]), [[1.0]], rtol=1e-7)
+
+
+def test_a_step_that_overflows_on_both_sides():
+    with np.errstate(over="ignore"):
+        found = last(lambda x: np.cosh(1 + x / 1e-12), [0.0])
+    assert_allclose(found, [[1e12 * np.sinh(1)]], rtol=1e-6)

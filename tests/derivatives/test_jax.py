@@ -93,6 +93,12 @@ def test_a_pattern_with_a_long_row_widens_when_a_branch_changes():
         assert_allclose(found.toarray(), exact, rtol=1e-14)
 
 
+def test_a_given_pattern_is_used():
+    roots = np.arange(1.0, 4.0)
+    result = least_squares(lambda x: x**2 - roots**2, np.ones(3), jac_sparsity=np.eye(3), **JAX)
+    assert_allclose(result.jac.toarray(), np.diag(2 * roots), rtol=1e-9)
+
+
 def test_a_kept_pattern_is_not_used_for_other_indices():
     x = np.linspace(1, 2, 200)
     for seed in range(2):
@@ -147,7 +153,6 @@ def test_a_model_follows_an_x_that_is_changed_in_place():
         fall = np.exp(-0.5 * t)
         assert_allclose(model.jac(t, 3.0, 0.5), np.c_[fall, -3 * t * fall], rtol=1e-14)
         t += 1
-    assert_allclose(model.slopes(T, 3.0, 0.5), -1.5 * np.exp(-0.5 * T), rtol=1e-14)
 
 
 def test_a_function_of_each_row():

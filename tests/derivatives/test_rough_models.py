@@ -45,7 +45,7 @@ def test_later_jacobians_stay_accurate_and_know_their_error(model):
         assert 1 / 4 < np.linalg.norm(differences.errors()[:, 1]) / miss[1] < 4
 
 
-@pytest.mark.parametrize("model", [rounded, offset])
+@ROUGH
 def test_error_bars_are_those_of_the_smooth_model(model):
     y = np.random.default_rng(3).normal(saturation(T, *TRUTH), 0.08)
     best, covariance = optimize.curve_fit(saturation, T, y, TRUTH)
