@@ -15,6 +15,7 @@ from ..problems.small import SMALL
 from ..report import Report, progress
 from ..solvers import EXACT, FIRST, IPOPT, LMEC, LMEC_NO_QDLDL, POUNCE, SLSQP, TRUST_CONSTR, Solver
 from ..solvers.request import TOLERANCE
+from . import fits
 from .checks import ANSWERS, RULE, verdicts
 from .timing import ITERATIONS, REPEATS, TIMED_OUT, Timing, time_apart
 
@@ -32,7 +33,7 @@ QUICK = Plan(list(SMALL)[::3], (100, 1_000), 2.0)
 #: SLSQP's dense workspace is about this many bytes times n². It is not tried beyond the second.
 SLSQP_BYTES, MOST_MEMORY = 70, 4e9
 
-EXPERIMENTS = "small", *SCALABLE
+EXPERIMENTS = "small", *SCALABLE, *fits.EXPERIMENTS
 ENTRANTS = {
     solver.name: solver
     for solver in (
@@ -70,6 +71,19 @@ def run(
     sizes, limit = sizes or plan.sizes, limit or plan.seconds
     report.heading("Speed" + (", at small size" if quick else ""))
     report.note(machine.description())
+    if set(experiments) - set(fits.EXPERIMENTS):
+        _solvers(report, plan, sizes, limit, experiments, names)
+    fits.run(report, quick, [name for name in experiments if name in fits.EXPERIMENTS])
+
+
+def _solvers(
+    report: Report,
+    plan: Plan,
+    sizes: Sequence[int],
+    limit: float,
+    experiments: Sequence[str],
+    names: Sequence[str],
+) -> None:
     report.note(
         f"Each run has its own process, one thread, {limit:g} s, {ITERATIONS} iterations, exact "
         f"first derivatives and a tolerance of {TOLERANCE:g}. Each row says which second "

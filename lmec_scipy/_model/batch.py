@@ -30,6 +30,8 @@ from .stacked import OfParameters, Stacked
 
 #: The model's values in one call: 96 kB, so that a few such arrays fit in a core's own cache.
 BLOCK = 12_000
+#: The sets at which the model is compared with separate calls.
+CHECKED = 3
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,9 @@ def solve_batch(description: Description, starts: Array) -> tuple[Array, Array, 
     """
     with np.errstate(all="ignore"):
         if (plan := plan_of(description)) is None or plan.model.many is None:
+            return None
+        # The description's own start may lie on a plateau, where any two calls agree.
+        if plan.model.checked(starts[:CHECKED].T).many is None:
             return None
         data, priors = description.blocks[0].data, description.parameters.priors  # type: ignore[attr-defined]
         shape = len(starts), data.y.size

@@ -50,6 +50,8 @@ def curve_fit(
         The observations.
     p0 : array_like, shape (n,), optional
         The start. By default it is all ones, or inside the bounds, with n from `f`'s signature.
+        Without it, a fit that ends poorly tries the signature's defaults, and then starts on the
+        data's own scales.
     sigma : float or array_like, shape (m,) or (m, m), optional
         The standard deviations of `ydata`, or its covariance matrix.
     absolute_sigma : bool, optional

@@ -97,7 +97,7 @@ def least_squares(
     names : sequence of str, optional
         What the report and the warnings call the variables. Constraints may then use ``x[name]``.
     **options
-        The options of `lmec`, such as ``ctol``, ``maxiter``, ``linear_solver`` and ``warm_start``.
+        The options of `lmec`, such as ``ctol``, ``maxiter``, ``starts`` and ``warm_start``.
 
     Returns
     -------

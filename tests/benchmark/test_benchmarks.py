@@ -164,6 +164,7 @@ def test_speed_drops_a_solver_that_timed_out_or_cannot_fit(monkeypatch, tmp_path
         return [replace(timing(), seconds=3.0 if solver is solvers.SLSQP else 1.0)] * len(SMALL)
 
     monkeypatch.setattr(speed, "time_apart", pretend)
+    monkeypatch.setattr(speed.fits, "run", lambda *arguments: None)
     monkeypatch.setattr("benchmarks.report.find_spec", lambda name: None)
     main(["speed", "--sizes", "100000,100", "--out", str(tmp_path)])
     lines = {
@@ -187,6 +188,12 @@ def test_speed_runs_only_what_is_named_and_lmec(monkeypatch, tmp_path):
     assert runs == ["lmec", "lmec-hess"] and "100 lmec-hess exact Hessian 1.000" in text
 
 
+@pytest.mark.parametrize("curve", speed.fits.CURVES)
+def test_a_batch_of_each_timed_curve_finds_the_minima_of_trf(curve):
+    race = speed.fits.race(curve, ["fit_many, bounded", "trf, bounded"], count=8, judged=2)
+    assert [right for _, right in race.values()] == [2, 2]
+
+
 def test_groundwater_gives_both_solvers_the_same_starts_of_each_form(tmp_path):
     jobs = groundwater.jobs(True, {"paper's": 0, "divided": 1, "bounded": 2})
     names = [solver.name for solver in solvers.installed([solvers.LMEC, solvers.IPOPT])]
@@ -208,6 +215,7 @@ def test_groundwater_gives_both_solvers_the_same_starts_of_each_form(tmp_path):
 
 def test_speed_draws_nothing_when_every_run_times_out(monkeypatch, tmp_path, capsys):
     monkeypatch.setattr(speed, "time_apart", lambda *_: TIMED_OUT)
+    monkeypatch.setattr(speed.fits, "run", lambda *arguments: None)
     main(["speed", "--quick", "--out", str(tmp_path)])
     assert "no run gave an answer" in capsys.readouterr().out
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._inference.covariance import Covariance
 from ..._linalg.matrices import Array
-from ..._model.batch import Batch, Plan, Sets
+from ..._model.batch import CHECKED, Batch, Plan, Sets
 from ..._model.blocks import Misfit
 from ..._model.data import Data
 from ..._model.description import Description
@@ -24,8 +24,6 @@ from .inputs import Chunk
 
 #: The endings of a set, besides those of a single fit.
 NO_DATA, NOT_REACHED, UNDEFINED = -1, -2, -6
-#: The answers in each chunk at which the model is compared with separate calls.
-CHECKED = 3
 
 
 class Fits(NamedTuple):

@@ -138,7 +138,7 @@ def fit_many(
            [1.5, 2. ]])
     """
     for name in REFUSED:
-        if kwargs.pop(name, None) not in (None, False):
+        if (given := kwargs.pop(name, None)) is not None and not (np.isscalar(given) and not given):
             raise TypeError(f"`fit_many` takes no `{name}`; `fit` does, for one set at a time.")
     check_policy(nan_policy)
     workers = parse_options({"workers": workers}, stacklevel=2).workers

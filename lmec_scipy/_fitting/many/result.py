@@ -16,11 +16,11 @@ from .chunks import NO_DATA, NOT_REACHED, UNDEFINED
 ENDINGS = {
     1: "converged",
     0: "ran out of iterations, evaluations or time",
-    NO_DATA: "had no usable data or start; `nan_policy='omit'` drops gaps",
+    NO_DATA: "had no usable data or start",
     NOT_REACHED: "were not reached before the interruption",
     -3: "could not meet the constraints",
-    -4: "stalled",
-    -5: "had parameters that ran away",
+    -4: "stalled, or had parameters that ran away",
+    -5: "seemed unbounded",
     UNDEFINED: "had a model that raised, or was not finite at the start",
 }
 #: A summary lists at most this many parameters.
@@ -177,11 +177,16 @@ class ManyResult(OptimizeResult):
         total, errors = self.cost.size, self.standard_errors()[self.success]
         lines = [f"{total:,} fit{'s' * (total != 1)}, in shape {self.cost.shape}:"]
         width = len(f"{total:,}") + 2
+        remarks = (
+            (np.isinf(errors), "an infinite error bar"),
+            ((errors == 0) & errors.any(axis=0), "an error bar of zero, as on a bound"),
+        )
         for code, words in ENDINGS.items():
             if count := np.count_nonzero(self.status == code):
                 lines.append(f"{count:{width},} {words} (status {code})")
-            if code == 1 and (count := np.count_nonzero(np.isinf(errors).any(axis=-1))):
-                lines.append(f"{count:{width},} of those have an infinite error bar")
+            for sets, remark in remarks if code == 1 else ():
+                if count := np.count_nonzero(sets.any(axis=-1)):
+                    lines.append(f"{count:{width},} of those have {remark}")
         if not len(errors):
             return "\n".join(lines)
         table = [["parameter", "median", "5 %", "95 %", "median error"]]

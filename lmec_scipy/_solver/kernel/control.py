@@ -55,6 +55,7 @@ class Trial(NamedTuple):
     #: The fall of the Lagrangian, with its rounding forgiven, and that over the prediction.
     fall: Any
     gain_ratio: Any
+    rounding: Any
     #: The paper's R, pred^c and rared^c.
     level: Any = 0.0
     predicted_violation: Any = 0.0
@@ -77,7 +78,7 @@ def judged(
     noise = ROUNDINGS * (before * model.terms) ** 0.5 / model.unit
     fall = (before - cost) / model.unit + noise
     if violation is None:
-        return Trial(fall, fall / (step.predicted + noise))
+        return Trial(fall, fall / (step.predicted + noise), noise)
     violation = violation / model.rows
     rounding = ROUNDINGS * algebra.dot(step.multipliers, step.multipliers) ** 0.5
     fall += algebra.dot(step.multipliers, model.violation - violation) + rounding
@@ -93,7 +94,7 @@ def judged(
     gain_ratio = algebra.where(passed, gain_ratio, algebra.minimum(gain_ratio, 0.0))
     missed = abs(algebra.dot(step.multipliers, violation - kept * model.violation)) - rounding
     bent = ~passed | (missed > BENT * step.predicted)
-    return Trial(fall, gain_ratio, level, predicted, relaxed, bent)
+    return Trial(fall, gain_ratio, noise + rounding, level, predicted, relaxed, bent)
 
 
 def shortened(step: Step, share: Any) -> Any:

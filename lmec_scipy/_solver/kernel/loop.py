@@ -11,7 +11,7 @@ from .algebra import Algebra
 from .control import LEAST_GAIN, Control, Trial, after, first_control, judged, shortened
 from .model import Model, Point
 from .step import Step, best_step
-from .verdict import MOST_CONDITIONING, Goal, Origin, feasible, judge, worthwhile
+from .verdict import MOST_CONDITIONING, Goal, Origin, confirmed, judge, worthwhile
 
 #: The passes after which a problem is not an easy one.
 MOST_PASSES = 50
@@ -60,7 +60,7 @@ class Exit(NamedTuple):
 def iterate(problems: Problems, point: Point, goal: Goal) -> None:
     """Run until every problem has left."""
     algebra, bounds = problems.algebra, problems.bounds
-    origin, control = Origin(point.x, point.cost, point.sizes), first_control(point.cost)
+    origin, control = Origin(point.x, point.cost, point.sizes, point.x), first_control(point.cost)
     for number in range(MOST_PASSES):
         model = Model(algebra, point, origin.sizes)
         room = None if bounds is None else (bounds - point.x) / model.scale
@@ -81,13 +81,13 @@ def iterate(problems: Problems, point: Point, goal: Goal) -> None:
             x = _within(x, bounds, step.sides, left)
         if algebra.any(trouble):
             x = np.where(trouble, point.x, x)
+        if not number:
+            origin = origin._replace(tried=x)
         cost, violation = problems.evaluate(x)
         trial = judged(algebra, model, step, cost, violation, number)
         if algebra.any(leaving := solved | trouble):
             if verdict is not None:
-                solved &= trial.fall >= -verdict.rise
-                if violation is not None:
-                    solved &= feasible(algebra, goal, model, violation)
+                solved &= confirmed(algebra, goal, model, verdict, trial, violation)
             problems.leave(Exit(leaving, solved, x, cost, verdict))
             if algebra.all(leaving):
                 return

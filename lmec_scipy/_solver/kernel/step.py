@@ -74,7 +74,7 @@ def best_step(algebra: Algebra, model: Model, gamma: Any, box: Any, sides: Any =
             break
         sides = held
     else:
-        conditioning = algebra.where(changed, np.nan, conditioning)
+        conditioning = conditioning * algebra.where(changed, np.nan, 1.0)
     curvature = algebra.dot(move, algebra.times(model.hessian, move))
     predicted = -algebra.dot(model.gradient, move) - 0.5 * curvature
     if rows is not None:

@@ -18,6 +18,7 @@ import numpy as np
 from ..._linalg.matrices import EPS, ROUNDINGS, Array
 from ..evidence import DEFAULT_TOLERANCE, Tolerances
 from .algebra import Algebra
+from .control import Trial
 from .model import Model
 from .step import Step, best_step
 
@@ -25,8 +26,9 @@ from .step import Step, best_step
 MOST_CONDITIONING = 1e7
 #: Residuals below this share of their terms have vanished.
 VANISHED = 1e-10
-#: Variables this close count as equal: forward differences break a tie by about the root of it.
-TIE = 1e-6
+#: A move counts as none below this share of the variable's size, which is what forward differences
+#: leave of a symmetry; or if it changes the cost by less than this share, a hundred tolerances.
+TIE, UNRESOLVED = 1e-6, 100 * DEFAULT_TOLERANCE
 #: Steps that do not shrink even at this rate are made of rounding.
 SLOWEST = 0.9
 
@@ -58,6 +60,8 @@ class Origin(NamedTuple):
     x: Array
     cost: Any
     sizes: Array
+    #: The end of the first step. It tells a symmetry from an answer that is near x by chance.
+    tried: Array
 
 
 class Verdict(NamedTuple):
@@ -67,8 +71,8 @@ class Verdict(NamedTuple):
     step: Step
     length: Any
     covariance: Array
-    #: The scaled rise of the cost over that step which the differences' error would explain.
-    rise: Any
+    #: The scaled change of the cost over that step which the differences' error would explain.
+    error: Any
 
 
 def worthwhile(goal: Goal, model: Model) -> Any:
@@ -91,7 +95,7 @@ def judge(
         error = EPS * model.terms * (rounding + 0.5 / origin.cost)
         sound &= error <= min(goal.decrease, DEFAULT_TOLERANCE)
     vanished = point.cost <= goal.vanished * model.terms
-    sound &= vanished | ~_symmetric(algebra, origin.x, model, covariance)
+    sound &= vanished | ~_symmetric(algebra, origin, model, covariance)
 
     # If the steps shrink at a rate r, this one leaves r / (1 − r) times its length to go.
     length = algebra.largest(abs(step.move * model.scale / point.sizes))
@@ -102,26 +106,38 @@ def judge(
     return Verdict(solved, in_doubt, step, length, covariance, error * point.cost / model.unit)
 
 
-def feasible(algebra: Algebra, goal: Goal, model: Model, violation: Array) -> Any:
+def confirmed(
+    algebra: Algebra, goal: Goal, model: Model, verdict: Verdict, trial: Trial, violation: Any
+) -> Any:
+    """Whether the last step bears the verdict out. At a saddle it gains twice its prediction."""
+    allowed = verdict.error + 2 * trial.rounding
+    borne_out = (-verdict.error <= trial.fall) & (
+        trial.fall <= 2 * verdict.step.predicted + allowed
+    )
+    return (
+        borne_out if violation is None else borne_out & _feasible(algebra, goal, model, violation)
+    )
+
+
+def _feasible(algebra: Algebra, goal: Goal, model: Model, violation: Array) -> Any:
     """Each row is met to `ctol`, in the user's units and beside its own terms, or to rounding."""
     terms = algebra.times(abs(model.point.jacobian), model.point.sizes)
     allowed = goal.ctol * np.minimum(terms, 1.0) + ROUNDINGS * terms
     return algebra.largest(abs(violation) - allowed) <= 0
 
 
-def _symmetric(algebra: Algebra, start: Array, model: Model, covariance: Array) -> Any:
+def _symmetric(algebra: Algebra, origin: Origin, model: Model, covariance: Array) -> Any:
     """Whether a variable never moved, or two never parted, though the constraints let them."""
-    x, sizes = model.point.x, model.point.sizes
-    now, first = abs(x), abs(start)
-    apart = (
-        abs(now - now[:, None]) + abs(first - first[:, None]) + algebra.identity * abs(x - start)
-    )
-    tied = apart <= TIE * sizes
-    if np.count_nonzero(tied):
-        # The variance of each difference, or on the diagonal of each variable.
-        variances = algebra.diagonal(covariance)
-        freedom = variances + (variances[:, None] - 2 * abs(covariance)) * (1 - algebra.identity)
-        least = TIE * model.scale**2 / model.unit
-        tied &= (freedom > np.maximum(least, least[:, None])) & (variances * variances[:, None] > 0)
-        return tied.any(axis=(0, 1))
-    return np.False_
+    point, variances, first = model.point, algebra.diagonal(covariance), abs(origin.x)
+    close = TIE * point.sizes + np.sqrt(abs(variances) * (UNRESOLVED * point.cost))
+    tied = np.True_
+    for x in point.x, origin.tried:
+        now, moved = abs(x), algebra.identity * abs(x - origin.x)
+        tied = tied & (abs(now - now[:, None]) + abs(first - first[:, None]) + moved <= close)
+        if not np.count_nonzero(tied):
+            return np.False_
+    # The variance of each difference, or on the diagonal of each variable.
+    freedom = variances + (variances[:, None] - 2 * abs(covariance)) * (1 - algebra.identity)
+    least = TIE * model.scale**2 / model.unit
+    tied &= (freedom > np.maximum(least, least[:, None])) & (variances * variances[:, None] > 0)
+    return tied.any(axis=(0, 1))
