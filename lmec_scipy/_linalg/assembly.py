@@ -122,7 +122,6 @@ class Pattern:
 
     def __init__(self, parts: list[Part], size: int) -> None:
         self.size, self._keys = size, [part.key for part in parts]
-        self._buffers: dict[object, Array] = {}
         # An entry's code is its place in the whole matrix, by columns.
         runs = [[_codes(*run, size) for run in part.places()] for part in parts]
         diagonal = np.arange(size, dtype=np.int64) * (size + 1)
@@ -130,7 +129,7 @@ class Pattern:
         # They come in long sorted stretches, which a stable sort merges quickly.
         codes.sort(kind="stable")
         codes = codes[np.concatenate([[True], codes[1:] != codes[:-1]])]
-        self._slots = [[codes.searchsorted(run) for run in part] for part in runs]
+        self._slots = [[codes.searchsorted(run).astype(np.int32) for run in part] for part in runs]
         self.diagonal = codes.searchsorted(diagonal)
         self.indptr = np.concatenate([[0], self.diagonal + 1]).astype(np.int32)
         self.indices = (codes % size).astype(np.int32)
@@ -140,11 +139,8 @@ class Pattern:
             same_key(part.key, key) for part, key in zip(parts, self._keys, strict=True)
         )
 
-    def fill(self, parts: list[Part], purpose: object) -> Array:
-        """The data of the sum of the first ``len(parts)`` parts, in this purpose's own buffer."""
-        if purpose not in self._buffers:
-            self._buffers[purpose] = np.empty(self.indices.size)
-        data = self._buffers[purpose]
+    def fill(self, parts: list[Part], data: Array) -> None:
+        """Make `data` that of the sum of the first ``len(parts)`` parts."""
         data.fill(0.0)
         for part, slots in zip(parts, self._slots, strict=False):
             weights = part.weights
@@ -155,7 +151,6 @@ class Pattern:
                     data[places] += values.sum() if weights is None else values @ weights
                 else:
                     np.add.at(data, places, values if weights is None else values * weights)
-        return data
 
     def outer(self, vector: Array) -> Array:
         """vector[i] * vector[j] at each entry (i, j)."""

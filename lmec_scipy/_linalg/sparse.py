@@ -20,8 +20,9 @@ from .protocol import Derivatives, Scale, ScaledProducts, check_time
 
 #: A pivot of this size costs the factors all but four of their digits.
 SMALLEST_PIVOT = 1e-12
-#: The floor once rounding has broken a factorisation. With it on both blocks, half the digits stay.
-SAFE_PIVOT = 1e-8
+#: The floors once rounding has cancelled a pivot. Eliminating a pivot γ adds 1 / γ to a pivot δ,
+#: which survives only if γδ exceeds ε times the number of such terms.
+SAFE_PIVOTS = 1e-7, 1e-5
 #: The most that the floor on the rows' pivots becomes, and the least factor by which it moves.
 LARGEST_FLOOR, DRIFT = 1e-6, 10.0
 #: A diagonal this large takes its unknown out of the system and leaves the pattern alone.
@@ -43,9 +44,8 @@ class SparseBackend(ScaledProducts):
         self._factors: Any = None
         #: The mask and the `curved` of the system that the factors are of.
         self._factored: tuple[Array, bool] | None = None
-        self._views: dict[bool, tuple[Matrix, Matrix]] = {}
-        self._data: dict[bool, Array] = {}
-        self._diagonals: dict[bool, Array] = {}
+        #: The `curved` for which the matrix is filled at this point, if any.
+        self._filled: bool | None = None
         self._system: tuple[Array, Array, bool] | None = None
         self._scaled_for: Scale | None = None
         self._twin: SparseBackend | None = None
@@ -67,15 +67,16 @@ class SparseBackend(ScaledProducts):
             self._units = np.concatenate([scale.stacked, np.ones(self._added.size)])
             self._scaled_for, self._entry_scale = scale, pattern.outer(self._units)
         self._twin_size: float | None = None
-        self._data, self._system = {}, None
+        self._filled = self._system = None
 
     def _lay_out(self, with_blocks: bool) -> Pattern:
         """Collect the parts, and give them a pattern. An ordering lasts while the places do."""
         self._parts, old = self._collect_parts(with_blocks), self._pattern
         size = self._size + self._added.size
         if old is None or not old.fits(self._parts, size):
-            self._data, self._views, self._scaled_for = {}, {}, None
             self._pattern = new = Pattern(self._parts, size)
+            self._upper = new.matrix(np.empty(new.indices.size))
+            self._lower, self._scaled_for = self._upper.T, None  # The two share their data.
             if old is None or not same_key((old.indptr, old.indices), (new.indptr, new.indices)):
                 self._factors = self._factored = None
         assert self._pattern is not None
@@ -115,7 +116,7 @@ class SparseBackend(ScaledProducts):
         if self._system is not None and same_key(self._system, system):
             return self._factored is not None
         self._system, self._fresh = system, False
-        if curved not in self._data:
+        if curved != self._filled:
             self._fill(curved)
         # Old factors can follow a change of the damping, but not of a barrier.
         lasting = self._heavy and all(map(_uniform, np.split(diagonal, [self._n])))
@@ -136,9 +137,11 @@ class SparseBackend(ScaledProducts):
         return self._factored is not None
 
     def _regular(self) -> bool:
-        """Redundant rows can cancel a pivot. The factors are then remade with a safer floor."""
-        if not self._factors.is_regular():
-            self._factorise(SAFE_PIVOT)
+        """Whether the factors are, if need be after they are made again with a safer floor."""
+        for floor in SAFE_PIVOTS:
+            if self._factors.is_regular():
+                return True
+            self._factorise(floor)
         return self._factors.is_regular()
 
     def _factorise(self, floor: float) -> None:
@@ -152,11 +155,11 @@ class SparseBackend(ScaledProducts):
         np.copysign(pivots, diagonal, out=pivots)
         if curved and self._aside:
             pivots[: self._n] += self._size_of_products()
-        data, places = self._data[curved], self._pattern.diagonal
-        data[places] = self._diagonals[curved] + pivots
+        data, places = self._upper.data, self._pattern.diagonal
+        data[places] = self._diagonal + pivots
         self._factors = self._factors or factorization_for(self._pattern, self._width)
         self._factors.refactor(data)
-        data[places] = self._diagonals[curved]
+        data[places] = self._diagonal
         self._factored, self._fresh = (mask, curved), True
         if self.reuses_factors:
             self._factored_units = self._balanced_units()
@@ -189,26 +192,22 @@ class SparseBackend(ScaledProducts):
         return solution[: self._size]
 
     def multiply(self, stacked: Array, curved: bool = True) -> Array:
-        if curved not in self._data or self._aside or self._added.size:
+        if curved != self._filled or self._aside or self._added.size:
             return super().multiply(stacked, curved)
-        return self._assembled_times(stacked, curved)
+        return self._assembled_times(stacked)
 
-    def _assembled_times(self, vector: Array, curved: bool) -> Array:
-        upper, lower = self._views[curved]
-        product = upper @ vector
-        product += lower @ vector
-        product -= self._diagonals[curved] * vector
+    def _assembled_times(self, vector: Array) -> Array:
+        product = self._upper @ vector
+        product += self._lower @ vector
+        product -= self._diagonal * vector
         return product
 
     def _fill(self, curved: bool) -> None:
         assert self._pattern is not None
-        data = self._data[curved] = self._pattern.fill(
-            self._parts if curved else self._parts[:1], curved
-        )
+        data = self._upper.data
+        self._pattern.fill(self._parts if curved else self._parts[:1], data)
         data *= self._entry_scale
-        self._diagonals[curved] = data[self._pattern.diagonal]
-        if curved not in self._views:  # The data stay in one buffer.
-            self._views[curved] = (matrix := self._pattern.matrix(data)), matrix.T
+        self._filled, self._diagonal = curved, data[self._pattern.diagonal]
 
     def _refined(self, rhs: Array, tolerance: float) -> tuple[Array, bool]:
         assert self._pattern is not None and self._system is not None
@@ -219,7 +218,7 @@ class SparseBackend(ScaledProducts):
         units, aside = self._units[: self._n], self._aside if curved else []
 
         def multiply(v: Array) -> Array:
-            product = self._assembled_times(v, curved) + diagonal * v
+            product = self._assembled_times(v) + diagonal * v
             for term in aside:
                 product[: self._n] += units * (term @ (units * v[: self._n]))
             return mask * product

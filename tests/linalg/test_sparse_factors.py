@@ -53,6 +53,14 @@ def test_a_pivot_that_rounding_cancels_is_retried_with_the_safe_floor(calls, cur
     assert calls["refactor"] == 2
 
 
+@pytest.mark.parametrize("n", [4, 4000])
+def test_the_safe_floor_suffices_when_both_blocks_are_at_it(calls, n):
+    """So they are for undamped variables that have no residual, such as a trajectory's states."""
+    backend = loaded(np.ones((2, n)))
+    assert backend.factor(np.repeat([1e-15, -1e-13], [n, 2]))
+    assert_allclose(backend.solve(np.r_[np.zeros(n), 2.0, 2.0], 1e-10)[:n], 2 / n, rtol=1e-6)
+
+
 def test_the_pivots_are_read_only_where_the_matrix_may_be_indefinite(calls):
     jacobian, diagonal = np.array([[1.0, 1.0]]), np.array([0.5, 0.5, -1e-3])
     backend = loaded(jacobian)
