@@ -98,7 +98,7 @@ class Covariance:
         self._terms = norm(columns * at.bounds.values)
         residuals = at.residuals or fit.shape[0]
         self._noisy = at.noise * residuals**0.5 > LEAST_NOISE * self._terms
-        sizes = _sizes(at, columns, self._terms, constraints)
+        sizes = _sizes(at, np.maximum(columns, at.fit_error), self._terms, constraints)
         self._all_sizes = np.zeros(at.size)
         self._all_sizes[at.free] = sizes
         #: The variables that a bound holds, and the rows of the constraints that are active.

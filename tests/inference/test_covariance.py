@@ -1,5 +1,6 @@
 import tracemalloc
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from benchmarks.problems.scalable import lorenz
 from lmec_scipy import curve_fit, least_squares
+from lmec_scipy._inference.covariance import Covariance
 from lmec_scipy._inference.covariance_dense import DenseInverse
 from lmec_scipy._inference.covariance_sparse import SparseInverse
 from lmec_scipy._inference.jacobians import condensed
@@ -276,3 +278,12 @@ def test_a_redundancy_that_is_broken_only_nearby_is_undetermined():
         assert np.isinf(curve_fit(model, x, y, [1.5, 1.5])[1]).all()
     straight = curve_fit(lambda x, a, b: (a + b) * x + 1e-3 * (a - b) * ripple, x, y, [1.5, 1.5])
     assert np.isfinite(straight[1]).all()
+
+
+def test_a_column_of_pure_noise_leaves_the_other_errors_alone():
+    x = np.linspace(-1, 1, 9)
+    fit = np.column_stack([x, np.ones(9), 1e-15 * (x + 0.1 * np.cos(9 * x))])
+    result = least_squares(lambda p: fit @ p, np.zeros(3), lambda p: fit)
+    at = replace(result._linearisation, fit_error=np.full(3, 1e-8))
+    variances, _ = Covariance(at, result.x).block(np.arange(3), True, diagonal=True)
+    assert_allclose(variances, [1 / (x @ x), 1 / 9, np.inf])
