@@ -28,10 +28,8 @@ from .losses import Deviance, Loss, Softened
 from .rules import Rules, moved, rules_of
 from .stacked import OfParameters, Stacked
 
-#: The model's values in one call: 96 kB, so that a few such arrays fit in a core's own cache.
-BLOCK = 12_000
-#: The sets at which the model is compared with separate calls.
-CHECKED = 3
+#: The model's values in one call: 192 kB, so that a few such arrays fit in a core's own cache.
+BLOCK = 24_000
 
 
 @dataclass(frozen=True)
@@ -89,7 +87,7 @@ def plan_of(description: Description) -> Plan | None:
     if isinstance(block.model, JaxModel):
         rows = _Traced(OfParameters(block.model.__wrapped__, data.x), start.size)
         return Plan(
-            description, Stacked(call, rows.values, data.shape, dtype), rows.jacobians, rules
+            description, Stacked(call, rows.values, data.shape, dtype, True), rows.jacobians, rules
         )
     model = Stacked(call, call, data.shape, dtype).probed(start, lower, upper)
     # Differences of all the sets at once cost less than a call of `jac` for each.
@@ -108,7 +106,7 @@ def solve_batch(description: Description, starts: Array) -> tuple[Array, Array, 
         if (plan := plan_of(description)) is None or plan.model.many is None:
             return None
         # The description's own start may lie on a plateau, where any two calls agree.
-        if plan.model.checked(starts[:CHECKED].T).many is None:
+        if plan.model.checked(starts.T).many is None:
             return None
         data, priors = description.blocks[0].data, description.parameters.priors  # type: ignore[attr-defined]
         shape = len(starts), data.y.size
@@ -143,7 +141,8 @@ class Batch:
         self.sides = np.zeros((free.size, count))
         # The sets that are still in the kernel, and what the last trial gave for those.
         self._live, self._passes = np.arange(count), 0
-        self._predicted = self._residuals = self._slopes = np.empty((0, 0))
+        self._predicted, self._residuals, self._slopes = np.empty((3, *sets.y.shape))
+        self._sizes = np.ones((free.size, count))
         self._violation: Any = None
 
     @property
@@ -155,7 +154,8 @@ class Batch:
         plan, rules = self._plan, self._plan.rules
         differenced = plan.jacobians is None or (self._constrained and not rules.linear)  # type: ignore[union-attr]
         goal = goal_of(plan.description.settings.options.tolerances, differenced)
-        iterate(self, self._point_at(self._sets.starts), goal)
+        self.evaluate(x := self.x.T[self.free])
+        iterate(self, self._differentiated(self._live, first_sizes(x, self.bounds)), goal)
         if rules is not None and (inequality := rules.lower < rules.upper).any():
             values = rules(self.x.T).T
             self.solved &= ((rules.lower <= values) & (values <= rules.upper))[:, inequality].all(1)
@@ -170,12 +170,14 @@ class Batch:
     def reweigh(self, weights: Array) -> None:
         """Make `inverse` that of J_FᵀW²J_F at `x`, for these weights W on the plain residuals."""
         self._live = np.arange(len(self.x))
-        point = self._point_at(self.x, weights)
-        model = Model(self.algebra, point, first_sizes(self._sets.starts.T[self.free], self.bounds))
+        self.evaluate(self.x.T[self.free])
+        self._slopes = weights
+        model = Model(self.algebra, self._differentiated(self._live, self._sizes), self._sizes)
         self.inverse = covariance(self.algebra, model, self.sides)
 
-    def proposed(self, *_: Any) -> bool:
+    def proposed(self, model: Model, *_: Any) -> bool:
         settings = self._plan.description.settings
+        self._sizes[:, self._live] = model.point.sizes
         self._passes += 1
         calls = (self._passes + 1) * (1 + self.free.size * (self._plan.jacobians is None))
         options = settings.options
@@ -184,23 +186,21 @@ class Batch:
         )
 
     def evaluate(self, x: Array) -> tuple[Any, Any]:
-        sets, shape = self._sets, (self._live.size, self._sets.y.shape[1])
-        self._parameters = parameters = sets.starts[self._live].T.copy()
+        count, squares = self._live.size, np.empty(self._live.size)
+        self._parameters = parameters = self._sets.starts.T.take(self._live, 1)
         parameters[self.free] = x
         # Sets that share their start need the model only once there.
         self._alike = not self._passes and bool((parameters == parameters[:, :1]).all())
-        self._predicted, self._residuals = np.empty(shape), np.empty(shape)
-        self._slopes = np.empty(shape if self._loss else 0)
-        for block in self._blocks(shape[0]):
-            live = block if shape[0] == len(sets.y) else self._live[block]
-            self._predicted[block] = self._predict(
-                parameters[:, :1] if self._alike else parameters[:, block]
-            )
+        for block in self._blocks(count):
+            live = block if count == len(self.x) else self._live[block]
+            predicted = self._predict(parameters[:, slice(0, 1) if self._alike else block])
+            self._predicted[block] = predicted
             residuals = self._weighted(self._predicted[block], live, self._residuals[block])
             if self._loss:
                 softened = self._soften(residuals, live)
-                self._residuals[block], self._slopes[block] = softened.residuals, softened.slope
-        squares = np.einsum("km,km->k", self._residuals, self._residuals)
+                self._residuals[block] = residuals = softened.residuals
+                self._slopes[block] = softened.slope
+            squares[block] = np.einsum("km,km->k", residuals, residuals)
         if self._priors is not None:
             squares += (self._prior_terms(parameters, self._live)[0] ** 2).sum(axis=0)
         self._cost, self._violation = 0.5 * squares, None
@@ -212,7 +212,9 @@ class Batch:
     def advance(self, point: Point, trial: Any, accepted: Array, sizes: Array) -> Point:
         chosen = np.flatnonzero(accepted)
         fields: list[Any] = []
-        for old, new in zip(point, self._differentiated(chosen, sizes[:, chosen]), strict=True):
+        for old, new in zip(
+            point, self._differentiated(chosen, sizes.take(chosen, 1)), strict=True
+        ):
             if old is not None:
                 old = old.copy()
                 old[..., chosen] = new
@@ -231,21 +233,12 @@ class Batch:
     def keep(self, going: Array) -> None:
         self._live = self._live[going]
 
-    def _point_at(self, parameters: Array, weights: Array | None = None) -> Point:
-        x = parameters.T[self.free]
-        self.evaluate(x)
-        if weights is not None:
-            self._slopes = weights
-        sizes = first_sizes(self._sets.starts.T[self.free], self.bounds)
-        if weights is not None:
-            sizes = np.maximum(abs(x), 0.1 * sizes)
-        return self._differentiated(self._live, sizes)
-
     def _differentiated(self, chosen: Array, sizes: Array) -> Point:
         """At the last trial, for these places among the sets that are live."""
-        parameters, free, n = self._parameters[:, chosen], self.free, self.free.size
+        parameters, free, n = self._parameters.take(chosen, 1), self.free, self.free.size
         x, given, weights = parameters[free], self._plan.jacobians, self._sets.weights
         steps = forward_steps(x, sizes, self.bounds)
+        probes = [moved(parameters, j, step) for j, step in zip(free, steps, strict=True)]
         products = np.empty((chosen.size, n, n + 1))
         for block in self._blocks(chosen.size):
             places, at = chosen[block], slice(0, 1) if self._alike else block
@@ -254,15 +247,14 @@ class Batch:
             if given is None:
                 base = self._predicted[places]
                 for j in range(n):
-                    probe = moved(parameters[:, at], free[j], steps[j, at])
-                    np.subtract(self._predict(probe), base, out=table[j])
+                    np.subtract(self._predict(probes[j][:, at]), base, out=table[j])
             else:
                 table[:n] = _real(np.moveaxis(given(parameters[:, at]), 2, 0)[free])
             if weights is not None:
                 table[:n] *= weights[self._live[places]]
             if self._loss:
                 table[:n] *= self._slopes[places]
-            table[n] = self._residuals[places]
+            self._residuals.take(places, 0, table[n], mode="clip")  # Unbuffered, in this mode.
             np.matmul(table[:n].transpose(1, 0, 2), table.transpose(1, 2, 0), out=products[block])
         products = products.transpose(1, 2, 0).copy()
         hessian, gradient = products[:, :n], products[:, n]
@@ -281,7 +273,7 @@ class Batch:
 
     def _blocks(self, count: int) -> Iterator[slice]:
         size = max(BLOCK // self._sets.y.shape[1], 1)
-        return (slice(first, first + size) for first in range(0, count, size))
+        return (slice(first, min(first + size, count)) for first in range(0, count, size))
 
     def _predict(self, parameters: Array) -> Array:
         return _real(self._plan.model(parameters))

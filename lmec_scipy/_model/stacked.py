@@ -17,8 +17,8 @@ from .._linalg.matrices import Array
 
 #: The rounding by which two ways to compute a value may differ, beside the largest of them.
 AGREEMENT = 1e-12
-#: The sets of a probe lie within this share of the start's size from it.
-SPREAD = 0.2
+#: A probe has this many sets, within this share of the start's size from it.
+PROBED, SPREAD = 5, 0.2
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,8 @@ class Stacked:
     #: The shape of the values for one set.
     shape: tuple[int, ...]
     dtype: type = float
+    #: Whether `many` is right by construction, as JAX's map of `one` is.
+    trusted: bool = False
 
     def __call__(self, parameters: Array) -> Array:
         """A row of values for each column of `parameters`; NaN where the function raises."""
@@ -41,9 +43,15 @@ class Stacked:
         return self._apart(parameters)
 
     def checked(self, parameters: Array) -> Stacked:
-        """Without `many`, unless it gives each of these sets its own answer."""
-        if self.many is None:
+        """Without `many`, unless it gives these sets their own answers.
+
+        Only those in which some parameter is extreme are tried, since they set off any branch.
+        """
+        if self.many is None or self.trusted or not parameters.size:
             return self
+        parameters = parameters[:, np.unique([parameters.argmin(1), parameters.argmax(1)])]
+        if parameters.shape[1] in (len(parameters), *self.shape):  # A mix-up of axes must show.
+            parameters = np.column_stack([parameters, parameters[:, 0]])
         try:
             together = self._together(parameters)
         except Exception:
@@ -55,10 +63,9 @@ class Stacked:
         return self if same.all() else replace(self, many=None)
 
     def probed(self, start: Array, lower: Array, upper: Array) -> Stacked:
-        """`checked` on a few sets around the start. No other axis is as long as their number."""
-        count = min({3, 5, 7, 11} - {start.size, *self.shape[-2:]})
+        """`checked` on a few sets around the start."""
         sizes = np.minimum(np.where(start == 0, 1.0, abs(start)), upper - lower)
-        moves = SPREAD * sizes * np.random.default_rng(0).uniform(-1, 1, (count, start.size))
+        moves = SPREAD * sizes * np.random.default_rng(0).uniform(-1, 1, (PROBED, start.size))
         inside = (lower < start + moves) & (start + moves < upper)
         return self.checked(np.clip(start + np.where(inside, moves, -moves), lower, upper).T)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._inference.covariance import Covariance
 from ..._linalg.matrices import Array
-from ..._model.batch import CHECKED, Batch, Plan, Sets
+from ..._model.batch import Batch, Plan, Sets
 from ..._model.blocks import Misfit
 from ..._model.data import Data
 from ..._model.description import Description
@@ -120,8 +120,7 @@ class Job:
             these = sets if pending.size == len(sets.y) else sets.chosen(pending)
             batch = Batch(plan, these)
             batch.solve()
-            sample = batch.x[batch.solved][:: max(pending.size // CHECKED, 1)].T
-            if sample.size and (model := plan.model.checked(sample)) is not plan.model:
+            if (model := plan.model.checked(batch.x[batch.solved].T)) is not plan.model:
                 fits.status[chosen] = NO_DATA
                 return self._fit_together(replace(plan, model=model), sets, chosen, fits)
             seen = these.y.shape[1] if these.weights is None else (these.weights > 0).sum(axis=1)
