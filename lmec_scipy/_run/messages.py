@@ -63,7 +63,8 @@ def message_of(
         return f"Optimization terminated successfully: {FINDINGS[reason]}"
     if isinstance(reason, Divergence):
         free = outcome.problem.variables.free
-        indices = np.flatnonzero(reason.variables) if free is None else free[reason.variables]
+        indices = np.flatnonzero(reason.variables)
+        indices = indices if free is None else free[indices]
         listed = _listed([names[j] if names else f"x[{j}]" for j in indices], ", ")
         return (
             f"The parameters {listed} run away while the cost levels off, so there is no minimum "

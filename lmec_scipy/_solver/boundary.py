@@ -32,12 +32,12 @@ class Boundary:
 
     def box(self, x: Array, typical: Array) -> Array:
         """The lower and upper limits of the next point."""
-        if self._undefined is None and (self._landing or self._miss < NEAR):
+        if self._undefined is None and self._landing:
             return self._bounds
         gap = np.where(self._finite, x - self._bounds, 0.0)
-        # The model's miss grows with the move, and the error that it leaves with the square.
-        share = np.fmin(self._miss * gap * gap / (self._move * typical), MOST_LEFT)
-        left = gap * (0.0 if self._landing or self._miss < NEAR else share)
+        # A miss grows with the move's square, and matters in proportion to the variable's change.
+        share = np.fmin(self._miss * (gap / self._move) ** 2 * abs(gap) / typical, MOST_LEFT)
+        left = gap * (0.0 if self._landing else share)
         left *= np.abs(left) > NEAR * typical
         if self._undefined is not None:
             left = np.where(self._undefined, np.maximum(share, NEAR**0.5) * gap, left)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from .._linalg.matrices import norm
+from .._linalg.matrices import ROUNDINGS, norm
 from .acceptance import Decision
 from .model import Damping, Model, Step
 
@@ -17,8 +17,8 @@ PAPER_START, PAPER_SHRINK, PAPER_GROW, PAPER_LEAST = 1.0, 0.9, 2.0, 1e-16
 
 #: Undamped first steps leap into far basins. A scalar objective has no curvature yet but γ.
 START_RESIDUALS, START_SCALAR, START_NORMAL = 0.1, 1.0, 1e-2
-#: Floors on γ: the rounding of a Hessian, that of its root squared, and the normal step's.
-LEAST, LEAST_RESIDUALS, LEAST_NORMAL = 1e-15, 1e-28, 1e-25
+#: The floor on γ where nothing else sets one: the square of the rounding of a column.
+LEAST = 1e-28
 #: Rows that cannot hold have multipliers ‖C‖ / γ. Beyond this, Jᵀy keeps too few digits.
 MOST_MULTIPLIER = 1e11
 #: The gain ratio below which a step is poor.
@@ -78,10 +78,9 @@ class AdaptiveDamping:
         if not step.composite:
             # In step with the violation, it does not slow the last iterations.
             normal = min(normal, GOOD_CUT * decision.infeasibility)
-        least = LEAST if model.point.residual_jacobian is None else LEAST_RESIDUALS
         return Damping(
-            max(cut * damping.tangential, least),
-            max(normal, LEAST_NORMAL, decision.infeasibility / MOST_MULTIPLIER),
+            max(cut * damping.tangential, LEAST),
+            max(normal, LEAST, decision.infeasibility / MOST_MULTIPLIER),
             max(damping.longest, (EXACT_GROWTH if cut < EXACT else LENGTH_GROWTH) * step.length),
             trusted=cut * damping.tangential < SLIGHT or cut < EXACT**0.5,
         )
@@ -116,6 +115,8 @@ def shortened(model: Model, step: Step, share: float) -> Damping:
 def inertia_corrected(damping: Damping, last: float = 0.0) -> Damping:
     """The next damping to try when the subproblem is not convex. `last` made it so last time."""
     gamma = damping.tangential
-    # Below the usual floor the cause is rounding, and a leap would hide the gentle directions.
-    gamma = gamma / GOOD_CUT**2 if gamma < LEAST else max(INERTIA_GROWTH * gamma, LEAST_CORRECTION)
+    # Below this the cause is rounding, and a leap would hide the gentle directions.
+    gamma = (
+        gamma / GOOD_CUT**2 if gamma < ROUNDINGS else max(INERTIA_GROWTH * gamma, LEAST_CORRECTION)
+    )
     return Damping(max(gamma, last / INERTIA_GROWTH), damping.normal, damping.longest)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.matrices import EPS, ROUNDINGS, Array, Norms, largest
+from .damping import LEAST
 from .model import Model, Step
 from .past import Past, Rejections
 from .scaling import is_parabolic
@@ -90,7 +91,9 @@ def gather(
     )
     if squares:
         second = Norms(point.residual_jacobian).of_columns() ** 2
-        if have_vanished(model, second, tolerances):
+        # A faint residual counts for as long as the steps can see it.
+        seen = not (failing or past.rejections.number) and step.damping.tangential > LEAST
+        if have_vanished(model, second, tolerances, seen):
             return Evidence(step, vanished=True)
         goal = goal_of_squares(model, second, tolerances)
     else:

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from .._derivatives.protocol import Accuracy
-from .._linalg.matrices import EPS, ROUNDINGS, Array, Matrix, largest, norm
+from .._linalg.matrices import EPS, ROUNDINGS, Array, Matrix, Norms, largest, norm
 from .._linalg.protocol import Backend, Derivatives, Scale
 from .qp.quadratic import Limits, Quadratic
 from .standard_form import Point, Problem
@@ -24,7 +26,7 @@ FAINT_JTY = 1e-6
 #: A damping force below this, in scaled units, leaves the multipliers sound.
 SLIGHT_DAMPING = 1e-3
 #: The share of its size by which the gradient's error alone may move a variable in one step.
-DRIFT = 0.2
+DRIFT = 0.1
 #: A step that leaves this share of the violation may have been blocked by the bounds.
 BLOCKED = 0.1
 
@@ -111,35 +113,43 @@ class Model:
         self.multipliers = multipliers / scale.multipliers
         self.violation = point.violation / scale.rows
         self.infeasibility = norm(self.violation)
-        # No column of J_F and no row of J is much longer than 1, so these are the gradient's terms.
-        terms = largest(self.gradient)
-        if point.residual_jacobian is not None:
-            terms = (2 * point.cost / scale.objective) ** 0.5
-        terms += largest(self.multipliers)
-        #: The rounding of the Lagrangian's gradient, and the least error that differences leave.
-        self.gradient_rounding = self.gradient_error = ROUNDINGS * terms
-        if problem.differenced:
-            self.gradient_error = (
-                EPS ** (1 / 2 if point.accuracy is Accuracy.FORWARD else 2 / 3) * terms
-            )
         #: Limits on the stacked vector (s, J s); None if there are only equalities.
         self.limits = self.limits_within(self._box[0], self._box[1]) if problem.limited else None
+
+    @cached_property
+    def gradient_terms(self) -> float:
+        """The size of the terms that add up to the Lagrangian's gradient."""
+        point, terms = self.point, largest(self.multipliers)
+        if point.residual_jacobian is None or point.residuals is None:
+            return terms + largest(self.gradient)
+        if isinstance(point.residual_jacobian, LinearOperator):  # No row is much longer than 1.
+            return terms + (2 * point.cost / self.scale.objective) ** 0.5
+        rows = Norms(point.residual_jacobian).of_rows(self.scale.variables)
+        return terms + norm(rows * point.residuals) / self.scale.objective
+
+    @property
+    def gradient_rounding(self) -> float:
+        return ROUNDINGS * self.gradient_terms
+
+    @property
+    def precision(self) -> float:
+        """The relative error of the derivatives, for functions that are exact but for rounding."""
+        if not self.problem.differenced:
+            return ROUNDINGS
+        return EPS ** (1 / 2 if self.point.accuracy is Accuracy.FORWARD else 2 / 3)
 
     def least_damping(self) -> float:
         """The γ that keeps a step out of the null space.
 
         Along a direction that no function feels, the slope is all error e, and the step is e / γ.
         """
-        return self.gradient_error / (
-            DRIFT * max(largest(self.typical / self.scale.variables), 1.0)
-        )
+        size = max(largest(self.typical / self.scale.variables), 1.0)
+        return self.precision * self.gradient_terms / (DRIFT * size)
 
     def beyond_error(self, step: Step) -> bool:
         """Whether a step has more reason than the gradient's error."""
-        slope = (abs(step.predicted_lagrangian) + step.predicted_violation) / (
-            step.length or np.inf
-        )
-        return bool(slope > self.gradient_error)
+        gain = abs(step.predicted_lagrangian) + step.predicted_violation
+        return bool(gain > self.precision * self.gradient_terms * step.length)
 
     def limits_within(self, lower: Array, upper: Array) -> Limits:
         """The limits on (s, J s) that keep x within these bounds."""

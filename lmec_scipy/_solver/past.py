@@ -24,12 +24,12 @@ class Rejections(NamedTuple):
     jump: float = 0.0
 
     def nearby(self, moved: float) -> Rejections:
-        """What still holds after a move: a jump does, within the step that met it."""
-        return Rejections(length=self.length, jump=self.jump if moved < self.length else 0.0)
+        """What still holds after a move: all but their number, within the last step's length."""
+        return self._replace(number=0) if moved < self.length else Rejections()
 
     def after(self, miss: float, length: float) -> Rejections:
         """A smooth function's miss falls with the step's square, and a kink's with the step."""
-        short = self.number and length < LONGEST_JUMP
+        short = length < min(self.length, LONGEST_JUMP)
         level = short and self.miss * (length / self.length) ** 0.5 < miss < np.inf
         return Rejections(self.number + 1, miss, length, miss if level else self.jump)
 

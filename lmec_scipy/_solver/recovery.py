@@ -19,7 +19,7 @@ from .damping import LENGTH_GROWTH, POOR
 from .evidence import Evidence
 from .failure import linear_conflict, local_conflict, violation_is_flat
 from .model import Model
-from .runaway import LEVEL, Divergence, diverging, terms_cancel
+from .runaway import LEVEL, Divergence, diverging, mirrored, terms_cancel
 from .search.face import SMALL, Face
 from .search.lines import backtrack, contradicts_derivatives, search_lines
 from .search.plateaus import probe_plateaus
@@ -89,8 +89,10 @@ def _search_on_values(state: State, verdict: Verdict) -> State | Verdict:
     if finding is not Finding.IN_DOUBT or not evidence:
         return verdict
     face = _face(state, evidence, in_doubt=True)
-    if not (evidence.undamped and backtrack(face, evidence.undamped) or _enough(state, evidence)):
-        search_lines(face, evidence, _jumps(evidence))
+    unaided = state.tried.searched_cost - state.model.point.cost <= POOR * state.tried.searched_fall
+    borne_out = evidence.undamped and backtrack(face, evidence.undamped) and not unaided
+    if not (borne_out or _enough(state, evidence)):
+        search_lines(face, evidence, _jumps(evidence), unaided)
     if face.found and contradicts_derivatives(face, evidence.step):
         return state._replace(ending=Ending(Status.STALLED))
     # A few directions cannot overrule a slope, and the edge of a domain may hide a way down.
@@ -214,11 +216,11 @@ def examine_linear_rows(state: State) -> State:
 
 def turn_back(state: State) -> State | None:
     """Take a few steps on the far side of a divergence, and stay if they end lower."""
-    setting, here = state.setting, state.model.point
-    if state.tried.mirrored or (mask := diverging(state.past.level, here)) is None:
+    setting, here, level = state.setting, state.model.point, state.past.level
+    if level is None or state.tried.mirrored is level or (mask := diverging(level, here)) is None:
         return None
-    x, problem, method = np.where(mask, -here.x, here.x), setting.problem, setting.method
-    state = state._replace(tried=state.tried._replace(mirrored=True))
+    x, problem, method = mirrored(level, here.x, mask), setting.problem, setting.method
+    state = state._replace(tried=state.tried._replace(mirrored=level))
     inside = ((problem.lower <= x) & (x <= problem.upper)).all()
     if not (inside and _may_go_on(state) and (point := _visit(state, x))):
         return state
@@ -230,8 +232,7 @@ def turn_back(state: State) -> State | None:
         far = try_step(far, step)
         point, allowed = far.model.point, max(state.model.infeasibility, method.tolerances.ctol)
         if point.cost < here.cost and state.model.size_of(point.violation) <= allowed:
-            tried = state.tried._replace(mirrored=False)
-            return far._replace(iterations=state.iterations + 1, tried=tried)
+            return far._replace(iterations=state.iterations + 1)
     method.scaling.restart(here)
     return linearised(state, here)
 
@@ -247,7 +248,11 @@ def _follow(state: State, lower: Values, evidence: Evidence) -> State | None:
     """Go on from a point that a search found, unless the steps never build on those."""
     setting, here, tried = state.setting, state.model.point, state.tried
     gained = tried.searched_cost - here.cost > POOR * (here.cost - lower.cost)
-    tried = tried._replace(fruitless=0 if gained else tried.fruitless + 1, searched_cost=lower.cost)
+    tried = tried._replace(
+        fruitless=0 if gained else tried.fruitless + 1,
+        searched_cost=lower.cost,
+        searched_fall=here.cost - lower.cost,
+    )
     if tried.fruitless >= FRUITLESS_SEARCHES or spent_budget(state):
         return None
     refine = tried.fruitless and setting.problem.affordable(Accuracy.REFINED)

@@ -14,15 +14,14 @@ from .._linalg.matrices import Array, Norms, largest
 from .model import Model
 from .standard_form import Point
 
-#: The cost is level while it changes by less than this share. A parameter diverges when it grows
-#: by the reciprocal meanwhile, and takes part when it changes by the root of that.
+#: The cost is level while each step changes it by less than this share. A parameter diverges
+#: when it grows by the reciprocal meanwhile, and takes part when it changes by the root of that.
 LEVEL = 1e-2
 
 
 class Level(NamedTuple):
     """Where the cost levelled off."""
 
-    cost: float
     violation: Array
     x: Array
     typical: Array
@@ -38,28 +37,34 @@ class Divergence(NamedTuple):
 
 def level_after(level: Level | None, model: Model, new: Point, first_cost: float) -> Level | None:
     """After a move from the model's point. None if that was progress."""
-    old = model.point
-    since = level or old
-    # A constant term must not make a change look small.
-    if abs(new.cost - since.cost) > LEVEL * min(abs(new.cost), abs(first_cost - new.cost)):
+    old, cost = model.point, abs(new.cost)
+    if old.residual_jacobian is None:  # A constant term must not make a change look small.
+        cost = min(cost, abs(first_cost - new.cost))
+    if abs(new.cost - old.cost) > LEVEL * cost:
         return None
-    if new.violation.size and model.size_of(new.violation) < model.size_of(since.violation) / 2:
+    violation = (level or old).violation
+    if violation.size and model.size_of(new.violation) < model.size_of(violation) / 2:
         return None
     if level is not None:
         return level
     columns = None if old.residual_jacobian is None else Norms(old.residual_jacobian).of_columns()
-    return Level(old.cost, old.violation, old.x, model.typical, columns)
+    return Level(old.violation, old.x, model.typical, columns)
 
 
-def diverging(level: Level | None, point: Point) -> Array | None:
+def diverging(level: Level, point: Point) -> Array | None:
     """A mask of the parameters of a fit that take part in a divergence, if there is one."""
-    if level is None or level.columns is None or LEVEL * largest(point.x / level.typical) <= 1:
+    if level.columns is None or LEVEL * largest(point.x / level.typical) <= 1:
         return None
     # A linear fit always has a minimum, however far away.
     if not _changed(level.columns, Norms(point.residual_jacobian).of_columns()).any():
         return None
     taking_part = _changed(np.abs(level.x), np.abs(point.x))
     return taking_part if np.count_nonzero(taking_part) > 1 else None
+
+
+def mirrored(level: Level, x: Array, taking_part: Array) -> Array:
+    """With those parameters' signs turned, and their sizes halfway back in the logarithm."""
+    return np.where(taking_part, -np.sign(x) * np.sqrt(np.abs(level.x * x)), x)
 
 
 def terms_cancel(level: Level, point: Point) -> bool:

@@ -75,6 +75,9 @@ class AutomaticScaling:
         """Follow an accepted step: a `difficult` one was composite, or came after a rejection."""
         scale, scalar = self.scale, new.residual_jacobian is None
         variables, rows, move = scale.variables, scale.rows, new.x - old.x
+        if not scalar:  # A factor that shrinks by decades changes the other columns as much.
+            same_sign = old.x * new.x > 0
+            length = max(length, largest((move / np.maximum(abs(old.x), abs(new.x)))[same_sign]))
         self._travelled += max(length, largest(move / self._typical))
         costs = abs(new.cost), abs(self._cost)
         if far := self._travelled > FAR or max(costs) > COST_CHANGE * min(costs):
@@ -117,7 +120,7 @@ class AutomaticScaling:
             sizes = problem.smooth_lengths(sizes)
         if columns is not None:
             share = columns / (_terms(point, columns, sizes) or np.inf)
-            sizes = np.where(share > 0, 1 / np.maximum(share, 1 / (MOST_STRETCH * sizes)), sizes)
+            sizes = np.where(share > 0, np.minimum(1 / share, MOST_STRETCH * sizes), sizes)
         sizes = np.minimum(sizes, self._ceiling) if self._given is None else self._given
         if columns is not None:
             self._stiffest = largest(columns * sizes) ** 2

@@ -21,7 +21,7 @@ from .method import Method
 from .model import Damping, Model, Step
 from .past import Past, Rejections
 from .progress import Iterate, Log, Progress
-from .runaway import Divergence
+from .runaway import Divergence, Level
 from .standard_form import Point, Problem, Values
 from .status import Status
 from .verdict import DEFAULT_TOLERANCE, Finding
@@ -97,11 +97,12 @@ class Tried(NamedTuple):
     #: The costs at which the differences were last refined, and the last search ended.
     refined_cost: float = np.inf
     searched_cost: float = np.inf
+    searched_fall: float = 0.0
     #: Whether differences stay central, and whether the linear rows have been examined.
     central: bool = False
     examined: bool = False
-    #: Whether the far side of the present divergence has been tried.
-    mirrored: bool = False
+    #: The start of the last divergence whose far side was tried.
+    mirrored: Level | None = None
 
 
 class State(NamedTuple):

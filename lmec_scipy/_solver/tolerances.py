@@ -82,16 +82,17 @@ def objective_size(model: Model, second: Array) -> float:
     return min(abs(model.point.cost), (np.abs(model.point.gradient) + second * size).dot(size))
 
 
-def have_vanished(model: Model, second: Array, tolerances: Tolerances) -> bool:
-    """Whether the residuals are negligible beside all their terms, and each beside its own."""
+def have_vanished(model: Model, second: Array, tolerances: Tolerances, each: bool) -> bool:
+    """Whether the residuals are negligible beside all their terms, and `each` beside its own."""
     point, size = model.point, np.minimum(model.typical, 1.0)
     share = min(max(tolerances.ftol, tolerances.gtol**2), DEFAULT_TOLERANCE)
     negligible = share / ACCEPTABLE * min(second.dot(size**2), 1.0) ** 0.5
     if point.cost > negligible**2:
         return False
-    assert point.residuals is not None
+    if not each or point.residuals is None:
+        return True
     own = Norms(point.residual_jacobian).of_rows(model.typical)
-    return bool((np.abs(point.residuals) <= share * (ACCEPTABLE * own + negligible)).all())
+    return bool((np.abs(point.residuals) <= share * ACCEPTABLE * own).all())
 
 
 def feasible(model: Model, values: Values, ctol: float, level: Level | None = None) -> bool:

@@ -18,8 +18,9 @@ from .steps.correction import corrected_move
 
 #: Rejections after which the differences are refined, at about the cost of as many calls.
 MANY_REJECTIONS = 30
-#: The gain ratio is 2 where the function is straight beside the model's curvature.
-STALE = 1.9
+#: In a curved valley of the residuals, a step with a gain ratio below the first is corrected until
+#: it passes the second, or has cost about as many calls as a small Jacobian's differences.
+FAIR, GOOD, MOST_CORRECTIONS = 0.5, 0.9, 8
 
 
 def try_step(state: State, step: Step) -> State:
@@ -59,14 +60,22 @@ def _evaluated(state: State, step: Step) -> tuple[Values, Decision]:
     model, problem, acceptance = state.model, state.setting.problem, state.attempt.acceptance
     trial = problem.evaluate(model.destination(step.move))
     decision = acceptance.judge(model, step, trial)
-    # To second order a correction leaves the Lagrangian as it is, unless it knows residuals.
     violated = not decision.relaxed_violation >= RHO_1 * step.predicted_violation
-    curable = not decision.accepted and (violated or model.point.residual_jacobian is not None)
-    curable = curable and not state.past.rejections.jump and problem.affordable()
-    if curable and (corrected := corrected_move(model, step, trial, violated)) is not None:
-        other = problem.evaluate(model.destination(corrected))
-        if (second := acceptance.judge(model, step, other)).accepted:
+    squares, other = model.point.residual_jacobian is not None, trial
+    if squares and not (violated or step.multipliers.any()):
+        corrections = MOST_CORRECTIONS * (decision.gain_ratio < FAIR)
+    else:  # To second order a correction leaves the Lagrangian as it is, unless it knows residuals.
+        corrections = int(not decision.accepted and (violated or squares))
+    for _ in range(0 if state.past.rejections.jump else corrections):
+        move = corrected_move(model, step, other, violated) if problem.affordable() else None
+        if move is None:
+            break
+        before, other = other.cost, problem.evaluate(model.destination(move))
+        second = acceptance.judge(model, step, other)
+        if second.accepted and (not decision.accepted or other.cost < trial.cost):
             trial, decision = other, second
+        if decision.gain_ratio > GOOD or not other.cost < before:
+            break
     if state.setting.watch.inspect is not None:
         state.setting.watch.inspect(model, step, decision)
     return trial, decision
@@ -90,8 +99,6 @@ def _moved(state: State, step: Step, point: Point, gain_ratio: float) -> State:
     if length > shortest or largest((point.x - anchor.x) / model.typical) > shortest:
         attempt.curvature.update(anchor, point, multipliers, scaling.scale.variables)
         anchor, secant = point, anchor if scalar else None
-    elif scalar and gain_ratio > STALE:
-        attempt = attempt._replace(curvature=setting.method.curvature())
     past = Past(
         secant, rejections.nearby(step.length), level_after(level, model, point, setting.first.cost)
     )

@@ -18,18 +18,21 @@ from .plateaus import leave_plateau
 SWEEPS = 5
 
 
-def search_lines(face: Face, evidence: Evidence, jumps: bool) -> None:
-    """Where the cost `jumps`, the curvature's axes are enough: a jump has no direction."""
+def search_lines(face: Face, evidence: Evidence, jumps: bool, unaided: bool) -> None:
+    """Where the cost `jumps`, the curvature's axes are enough: a jump has no direction.
+
+    `unaided` says that the steps made nothing of the last way down, which is a sign of kinks too.
+    """
     directions = [face.projected(each) for each in _directions(face, jumps)]
     sloped, gain = face.model.problem.differenced or not evidence.nearly_stationary, np.inf
     for _ in range(SWEEPS):
         base = face.lowest
         kinked = [_line(face, direction, sloped) for direction in directions]
-        if any(kinked) and not jumps and face.model.n <= SMALL:
-            return follow_kinks(face)
         before, gain = gain, base.cost - face.lowest.cost
-        if not 0 < gain < before:
+        if any(kinked) or not 0 < gain < before:
             break
+    if (unaided or any(kinked)) and not jumps and face.model.n <= SMALL:
+        follow_kinks(face)
 
 
 def contradicts_derivatives(face: Face, step: Step) -> bool:

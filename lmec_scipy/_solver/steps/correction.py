@@ -1,4 +1,4 @@
-"""A second try at a rejected step, for one more evaluation and usually no factorisation.
+"""Another try at a step that did badly, for one more evaluation and usually no factorisation.
 
 The trial shows what the linearisation missed of each function. Adding that to the subproblem
 bends the step back onto the constraints, and along a valley of the residuals.
@@ -26,7 +26,7 @@ def corrected_move(model: Model, step: Step, trial: Values, violated: bool) -> A
     quadratic, n = step.quadratic, model.n
     if quadratic is None:
         return None
-    error = _model_error(model, step, trial)
+    error = _model_error(model, trial)
     if error is None:
         return None
     quadratic = replace(quadratic, linear=quadratic.linear + error)
@@ -39,15 +39,15 @@ def corrected_move(model: Model, step: Step, trial: Values, violated: bool) -> A
     if violated or trial.residuals is None or model.point.residual_jacobian is None:
         return move
     # The residuals' own model must expect the correction to win back what the trial lost.
-    point, change = model.point, (move - step.move) * model.scale.variables
+    point, change = model.point, model.point.x + move * model.scale.variables - trial.x
     expected = 0.5 * norm(trial.residuals + model.point.residual_jacobian @ change) ** 2
     return move if expected < point.cost or step.multipliers.any() else None
 
 
-def _model_error(model: Model, step: Step, trial: Values) -> Array | None:
+def _model_error(model: Model, trial: Values) -> Array | None:
     """What the trial's second-order terms add to (g, C); None if unknown or negligible."""
     point, scale, keep_feasible = model.point, model.scale, model.problem.keep_feasible
-    missed = (trial.rows - point.rows) / scale.rows - step.row_change
+    missed = (trial.rows - point.rows - point.jacobian @ (trial.x - point.x)) / scale.rows
     bias, fit = np.zeros(model.n), point.residual_jacobian
     if keep_feasible is not None and trial.violation[keep_feasible].any():
         missed += (

@@ -17,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._linalg.matrices import Array, largest, norm
-from ..damping import inertia_corrected, shortened
+from ..damping import SLIGHT, inertia_corrected, shortened
 from ..model import LEAST_DELTA, Damping, Model, Step
 from ..standard_form import Point
 from . import safeguard
@@ -67,7 +67,7 @@ class DefaultSteps:
         self._restoring = self._restoring and model.infeasibility > RESTORED
         if self._point is None:
             damping = _first_damping(model, damping)
-        if damping.tangential < (least := model.least_damping()):
+        if damping.tangential < SLIGHT and damping.tangential < (least := model.least_damping()):
             damping = replace(damping, tangential=least)
         if model.point is self._point:
             self._tolerance = STRICT
