@@ -65,7 +65,7 @@ def message_of(
         free = outcome.problem.variables.free
         indices = np.flatnonzero(reason.variables)
         indices = indices if free is None else free[indices]
-        listed = _listed([names[j] if names else f"x[{j}]" for j in indices], ", ")
+        listed = _listed([names[j] if names else f"x[{j}]" for j in indices.tolist()], ", ")
         return (
             f"The parameters {listed} run away while the cost levels off, so there is no minimum "
             "near x. Start nearer the solution, bound them, or use a simpler model."

@@ -92,7 +92,8 @@ def gather(
     if squares:
         second = Norms(point.residual_jacobian).of_columns() ** 2
         # A faint residual counts for as long as the steps can see it.
-        seen = not (failing or past.rejections.number) and step.damping.tangential > LEAST
+        seen = step.damping.tangential > LEAST or predicted > point.cost / 2
+        seen &= not (failing or past.rejections.number)
         if have_vanished(model, second, tolerances, seen):
             return Evidence(step, vanished=True)
         goal = goal_of_squares(model, second, tolerances)

@@ -221,8 +221,14 @@ def turn_back(state: State) -> State | None:
         return None
     x, problem, method = mirrored(level, here.x, mask), setting.problem, setting.method
     state = state._replace(tried=state.tried._replace(mirrored=level))
-    inside = ((problem.lower <= x) & (x <= problem.upper)).all()
-    if not (inside and _may_go_on(state) and (point := _visit(state, x))):
+    inside = (
+        (problem.lower <= np.minimum(x, -here.x)) & (np.maximum(x, -here.x) <= problem.upper)
+    )[mask].all()
+    if not (inside and _may_go_on(state)):
+        return state
+    # Where the model does not feel the signs, the far side is the same valley.
+    same = abs(problem.evaluate(np.where(mask, -here.x, here.x)).cost - here.cost)
+    if same <= ROUNDINGS * here.cost or (point := _visit(state, x)) is None:
         return state
     method.scaling.restart(point)
     far = begun(setting, Start(point, state.multipliers, state.damping, {}), state.tried)
