@@ -75,11 +75,7 @@ def _refine_differences(state: State, verdict: Verdict) -> State | Verdict:
     finding, evidence = verdict
     if finding in (Finding.NO_DECREASE, Finding.STATIONARY):
         return refined(state, Accuracy.CENTRAL) or verdict
-    if (
-        finding is Finding.IN_DOUBT
-        and evidence
-        and not (_jumps(evidence) or _enough(state, evidence))
-    ):
+    if finding is Finding.IN_DOUBT and evidence and not _enough(state, evidence):
         return refined(state, Accuracy.REFINED) or verdict
     return verdict
 
@@ -92,7 +88,7 @@ def _search_on_values(state: State, verdict: Verdict) -> State | Verdict:
     unaided = state.tried.searched_cost - state.model.point.cost <= POOR * state.tried.searched_fall
     borne_out = evidence.undamped and backtrack(face, evidence.undamped) and not unaided
     if not (borne_out or _enough(state, evidence)):
-        search_lines(face, evidence, _jumps(evidence), unaided)
+        search_lines(face, evidence, unaided)
     if face.found and contradicts_derivatives(face, evidence.step):
         return state._replace(ending=Ending(Status.STALLED))
     # A few directions cannot overrule a slope, and the edge of a domain may hide a way down.
@@ -289,15 +285,14 @@ def _face(state: State, evidence: Evidence, in_doubt: bool) -> Face:
     )
 
 
-def _jumps(evidence: Evidence) -> bool:
-    """Whether the cost jumps by so much that better differences would not help."""
-    return evidence.jump > ACCEPTABLE * evidence.goal.acceptable / 2
-
-
 def _enough(state: State, evidence: Evidence) -> bool:
-    """Whether a loose tolerance is met by all but the undamped step, which values can refute."""
-    squares = state.model.point.residual_jacobian is not None
-    return squares and evidence.settled and state.setting.method.tolerances.loose
+    """Whether only the undamped step is left to refute: a fit meets a loose tolerance, or jumps.
+
+    Better differences and further directions would then add nothing that counts.
+    """
+    loose = state.setting.method.tolerances.loose and evidence.settled
+    jumps = evidence.jump > ACCEPTABLE * evidence.goal.acceptable / 2
+    return state.model.point.residual_jacobian is not None and (loose or jumps)
 
 
 def _same_point(model: Model, x: Array) -> bool:

@@ -18,12 +18,9 @@ from .plateaus import leave_plateau
 SWEEPS = 5
 
 
-def search_lines(face: Face, evidence: Evidence, jumps: bool, unaided: bool) -> None:
-    """Where the cost `jumps`, the curvature's axes are enough: a jump has no direction.
-
-    `unaided` says that the steps made nothing of the last way down, which is a sign of kinks too.
-    """
-    directions = [face.projected(each) for each in _directions(face, jumps)]
+def search_lines(face: Face, evidence: Evidence, unaided: bool) -> None:
+    """`unaided` says that the steps made nothing of the last way down: a sign of kinks too."""
+    directions = [face.projected(each) for each in _directions(face)]
     sloped, gain = face.model.problem.differenced or not evidence.nearly_stationary, np.inf
     for _ in range(SWEEPS):
         base = face.lowest
@@ -31,7 +28,7 @@ def search_lines(face: Face, evidence: Evidence, jumps: bool, unaided: bool) -> 
         before, gain = gain, base.cost - face.lowest.cost
         if any(kinked) or not 0 < gain < before:
             break
-    if (unaided or any(kinked)) and not jumps and face.model.n <= SMALL:
+    if (unaided or any(kinked)) and face.model.n <= SMALL:
         follow_kinks(face)
 
 
@@ -43,7 +40,7 @@ def contradicts_derivatives(face: Face, step: Step) -> bool:
     return bool(steep and face.moved > RUNG * FIRST_LENGTH and not model.problem.differenced)
 
 
-def _directions(face: Face, jumps: bool) -> Iterator[Array]:
+def _directions(face: Face) -> Iterator[Array]:
     model, n = face.model, face.model.n
     if n > SMALL:
         yield face.slope * face.units * face.free
@@ -56,8 +53,6 @@ def _directions(face: Face, jumps: bool) -> Iterator[Array]:
         moves, rows = basis * face.units, np.zeros(face.held_rows.size)
         images = [model.backend.multiply(np.concatenate([move, rows]))[:n] for move in moves]
         yield from np.linalg.eigh(moves @ np.transpose(images))[1].T @ basis
-        if jumps:
-            return
     yield from np.eye(n)
 
 
