@@ -22,6 +22,9 @@ RESCALE = 100.0
 SHORTENINGS = 4
 #: A line along which a function is known to be rough is shortened by less, to span some stairs.
 ROUGH_RESCALE = 10.0
+#: Noise grows at most as the root of the line's length, as a random walk does. What a kink or
+#: x log x leaves grows as the length, and a smooth term faster. This power lies between.
+POWER = 0.75
 #: A scatter above this share of the values may be the function's own, on a line far too long.
 WIDE = 1e-3
 
@@ -36,14 +39,13 @@ def measure_noise(
             noise, flat = scatter(stencil, line)
         noise = np.nan_to_num(noise, posinf=0.0)
         return np.maximum(noise, np.median(noise))  # Some values may not have moved a notch.
-    # Noise is much the same on a shorter line, while a quartic term falls by the fourth power.
-    widest = np.inf if rough else WIDE * norm(stencil.value)
+    factor, widest = (ROUGH_RESCALE, np.inf) if rough else (RESCALE, WIDE * norm(stencil.value))
     for _ in range(SHORTENINGS):
         if norm(noise) <= RESCALE * norm(rounding):
             break
-        line = line / (ROUGH_RESCALE if rough else RESCALE)
+        line = line / factor
         finer, flat = scatter(stencil, line)
-        if flat or norm(noise) / RESCALE < norm(finer) < widest:
+        if flat or norm(noise) / factor**POWER < norm(finer) < widest:
             break
         noise = finer
     # So short a table reads far too low in a few rows out of many: lift those towards the rest.

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, special
 
 import lmec_scipy
 from lmec_scipy._derivatives.differences import Differences
@@ -73,3 +73,18 @@ def test_noise_from_among_large_terms_is_forgotten():
     for x, accuracy in (np.array([6.0]), Accuracy.REFINED), (np.array([0.1]), Accuracy.FORWARD):
         differences.jacobian(x, growth(x), x, accuracy)
         assert np.max(differences.noise) < 1e-13 * growth(x).max()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_entropy_at_zero_is_not_taken_for_noise(seed):
+    # The distribution nearest to a prior is that prior, normalised.
+    prior = np.r_[1.0, 10 ** np.random.default_rng([7, seed]).uniform(-9, -1, 5)]
+    result = optimize.minimize(
+        lambda x: special.rel_entr(x, prior).sum(),
+        np.full(6, 1 / 6),
+        method=lmec_scipy.lmec,
+        bounds=[(0, 1)] * 6,
+        constraints={"type": "eq", "fun": lambda x: x.sum() - 1},
+    )
+    assert result.success
+    assert_allclose(result.fun, -np.log(prior.sum()), atol=1e-6)
