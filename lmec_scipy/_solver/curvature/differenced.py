@@ -22,7 +22,7 @@ PATIENCE = 30
 #: A guess covers as many neighbours on each side as a squared second difference joins, and the
 #: constraints with at most this many variables, since a row of k takes at least k colours.
 BAND, MOST_JOINED = 2, 8
-#: The matrix is differenced again when it misses this share of the gradient's change.
+#: The share of a change that a model may miss. Beyond it, the model is measured again.
 STALE = 0.1
 
 

@@ -11,10 +11,10 @@ from typing import Protocol
 
 import numpy as np
 
-from ..._linalg.matrices import Array, Matrix
+from ..._linalg.matrices import Array, Matrix, norm
 from ..standard_form import Point, Problem
 from .blocks import LONGEST_ROW, ConstraintHessians
-from .differenced import PATIENCE
+from .differenced import PATIENCE, STALE
 from .secants import DenseBFGS, DenseSR1, Memory, Secant
 
 
@@ -47,8 +47,8 @@ class NoCurvature:
 class WholeCurvature:
     """One secant matrix for all that the user does not give.
 
-    It takes about a step for each variable to learn. So once a run has proved slow, constraints
-    that are each curved in a few variables get blocks of their own, and the secant starts afresh.
+    It takes about a step for each variable to learn. So if a run has proved slow, and its
+    curvature is mostly that of constraints in a few variables each, those get blocks of their own.
     """
 
     def __init__(self, problem: Problem, secant: Secant) -> None:
@@ -56,19 +56,20 @@ class WholeCurvature:
         self._constraints: ConstraintHessians | None = None
 
     def update(self, old: Point, new: Point, multipliers: Array, size: Array) -> None:
-        problem = self._problem
+        problem, self._steps = self._problem, self._steps + 1
         q = np.zeros(size.size) if problem.hessian_given else objective_turn(old, new)
-        self._steps += 1
-        if self._steps == PATIENCE and _has_short_rows(old, new, problem.rows_to_learn):
-            self._constraints = ConstraintHessians(problem)
-            self._secant = (
-                DenseSR1(size.size) if isinstance(self._secant, DenseSR1) else DenseBFGS()
-            )
+        if self._constraints is None and new.jacobian is not old.jacobian:
+            weights = multipliers * problem.rows_to_learn
+            turn = new.jacobian.T @ weights - old.jacobian.T @ weights
+            slow = self._steps == PATIENCE and norm(q * size) < STALE * norm(turn * size)
+            if slow and _has_short_rows(old, new, problem.rows_to_learn):
+                self._constraints = ConstraintHessians(problem)
+                convex = isinstance(self._secant, DenseBFGS)
+                self._secant = DenseBFGS() if convex else DenseSR1(size.size)
+            else:
+                q += turn
         if self._constraints is not None:
             q += self._constraints.update(old, new, multipliers, size)
-        elif new.jacobian is not old.jacobian:
-            weights = multipliers * problem.rows_to_learn
-            q += new.jacobian.T @ weights - old.jacobian.T @ weights
         self._secant.update(new.x - old.x, q, size)
 
     def terms(self, point: Point, multipliers: Array) -> list[Matrix]:
