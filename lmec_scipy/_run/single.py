@@ -7,7 +7,6 @@ it has evaluated is kept as a `Known`, from which that problem can start with no
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,7 +52,7 @@ class Visit(NamedTuple):
 
     @property
     def damping(self) -> Damping:
-        return _damping_of(self.step)
+        return _damping(self.step.gamma)
 
     @property
     def optimality(self) -> float:
@@ -119,8 +118,8 @@ class Single:
 
     @property
     def damping(self) -> Damping:
-        """For the general loop to go on with: that of the last step, and a limit on its length."""
-        return replace(_damping_of(self._step), longest=max(float(self._step.length), 1.0))
+        """The last step's, for the general loop, which can correct a step that failed here."""
+        return _damping(self._step.gamma, max(float(self._step.length), 1.0))
 
     def _first_point(self) -> Point | None:
         """None if the problem is not one for the kernel, which the first values may show."""
@@ -162,9 +161,8 @@ class Single:
             hooks.inspect(model, step, None if room is None else room * (1 - left), None)
         if self._visited < self.iterations:
             self._visited, point = self.iterations, model.point
-            if hooks.visit(
-                Visit(self._visited, self.known, point.cost, point.violation, model, step)
-            ):
+            visit = Visit(self._visited, self.known, point.cost, point.violation, model, step)
+            if hooks.visit(visit):
                 return False
         return hooks.affordable(self.iterations, self._calls)
 
@@ -217,9 +215,7 @@ class Single:
             if not self._lands(self._trial[0]):
                 raise
             return None
-        if point is None:
-            self.known = before
-        self.iterations += point is not None
+        self.iterations += self.known is not before
         return point
 
     def _differentiated(self, sizes: Array) -> Point | None:
@@ -237,10 +233,8 @@ class Single:
             else:
                 jacobians.append(function.jacobian(x, output, x, Accuracy.FORWARD))
         fit, rows = jacobians[0], None
-        known = Known(x, values, jacobians, steps)
-        if not self.iterations:
-            self.known = known if self._visited < 0 else self.known
         if any([type(jacobian) is not np.ndarray for jacobian in jacobians]):
+            self.known = Known(x, values, jacobians, steps)
             return None
         fit = fit if slope is None else fit * slope[:, None]
         gradient, hessian = residuals.dot(fit), fit.T.dot(fit)
@@ -249,25 +243,21 @@ class Single:
             rows = np.concatenate(jacobians[1:])
             total += np.vdot(rows, rows)
         if not total < np.inf:
-            # The general differences can step round what is undefined, so they start afresh.
-            if self._visited < 0:
-                self.known = Known(x, values)
-            return None
-        self.known = known
+            return None  # The general differences can step round what is undefined.
+        self.known = Known(x, values, jacobians, steps)
         return Point(x, cost, violation, gradient, hessian, rows, sizes)
 
     def _answer(self, x: Array, cost: float, verdict: Verdict, vanished: bool) -> Answer | None:
         """With the Jacobians at x: the last step has moved on from the point that was judged."""
         model, step, inverse = self._model, verdict.step, verdict.covariance
         values, violation = self._trial[1], self._trial[3]
-        if x.tobytes() == self.known.x.tobytes():
-            pass
-        elif verdict.length <= KEPT and self._objective.function.differenced:
+        moved = x.tobytes() != self.known.x.tobytes()
+        if moved and verdict.length <= KEPT and self._objective.function.differenced:
             self.known = self.known._replace(x=x, values=values)
             self.iterations += 1
-        elif (point := self._moved(model.point.sizes)) is None:
-            return None
-        else:
+        elif moved:
+            if (point := self._moved(model.point.sizes)) is None:
+                return None
             model = Model(self.algebra, point, point.sizes)
             inverse = covariance(self.algebra, model, step.sides)
         rank = x.size - (0 if violation is None else violation.size)
@@ -278,9 +268,9 @@ class Single:
         return Answer(visit, inverse, rank, vanished)
 
 
-def _damping_of(step: Step) -> Damping:
-    gamma = max(float(step.gamma), LEAST_GAMMA)
-    return Damping(gamma, NORMAL_SHARE * gamma)
+def _damping(gamma: float, longest: float = np.inf) -> Damping:
+    gamma = max(float(gamma), LEAST_GAMMA)
+    return Damping(gamma, NORMAL_SHARE * gamma, longest)
 
 
 def _is_plain(constraint: Constraint) -> bool:
