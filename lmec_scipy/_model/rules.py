@@ -53,7 +53,7 @@ class Rules:
         return np.concatenate(blocks)
 
 
-def moved(parameters: Array, index: int, steps: Array) -> Array:
+def moved(parameters: Array, index: Any, steps: Array) -> Array:
     parameters = parameters.copy()
     parameters[index] += steps
     return parameters

@@ -108,7 +108,8 @@ def parse_options(given: Mapping[str, Any], stacklevel: int) -> Options:
 def _check(name: str, value: Any) -> None:
     if name in AMOUNTS and type(value) is float and value >= 0:
         return
-    if name in CHOICES and ((type(value) not in (int, str) and np.ndim(value)) or value not in CHOICES[name]):
+    many = type(value) not in (int, str) and name in CHOICES and np.ndim(value)
+    if name in CHOICES and (many or value not in CHOICES[name]):
         raise ValueError(f"`{name}` must be one of {CHOICES[name]}, not {value!r}.")
     if name in AMOUNTS and not (isinstance(value, Real) and float(value) >= 0):
         raise ValueError(f"`{name}` must be a number that is zero or more, not {value!r}.")
