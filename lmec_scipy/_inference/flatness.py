@@ -21,7 +21,7 @@ LEAST_RISE = (REACH / 2) ** 2
 
 
 def hidden_error(
-    fit: Array, error: Array, x: Array, start: Array, cost: Callable[[Array], float], least: float
+    fit: Array, error: Array, x: Array, cost: Callable[[Array], float], least: float
 ) -> Array:
     """The errors of the columns, raised to hide the weakest direction if the cost is flat along it.
 
@@ -40,9 +40,6 @@ def hidden_error(
     move = REACH * (variance / squares[0]) ** 0.5 * directions[:, 0]
     if move @ move < (columns * x) @ (columns * x):
         return error
-    # A weak parameter is often flat on one side alone. That counts if the run came down that side.
-    back = (columns * (start - x)) @ move / (move @ move)
-    signs = (np.sign(back),) if abs(back) > 1 else (1, -1)
-    rises = [2 * (cost(x + sign * move / columns) - least) / variance for sign in signs]
+    rises = [2 * (cost(x + sign * move / columns) - least) / variance for sign in (1, -1)]
     flat = max((abs(rise) for rise in rises if rise < np.inf), default=np.inf) < LEAST_RISE
     return np.maximum(error, squares[0] ** 0.5 * columns) if flat else error
