@@ -12,7 +12,7 @@ from .quadratic import Quadratic, Solution
 
 #: Guesses that may fail to be better than all before, until the interior-point method takes over.
 #: Its systems are very costly to an iterative solver.
-PATIENCE, INEXACT_PATIENCE = 1, 12
+PATIENCE, INEXACT_PATIENCE = 3, 12
 #: A gap is closed in any case if it is below this, or below this share of the step.
 ROUNDING_GAP, ROUNDING_SHARE = 1e-11, 1e-6
 
