@@ -33,13 +33,15 @@ def active_set(quadratic: Quadratic, start: Array, sides: Array, patience: int) 
             return None
         stacked = np.where(unknown, start, limit)
         stacked -= backend.solve(quadratic.residual(stacked) - limit, quadratic.tolerance)
+        if not (length := largest(stacked[:n])) < np.inf:
+            return None
         values = quadratic.residual(stacked)
         multipliers = np.where(variable, -values, stacked) * (sides * inequality)
         released = multipliers < -SLACK * largest(quadratic.linear[:n])
         values[:n] = stacked[:n]
         nearest = np.minimum(np.maximum(values, lower), upper)
         excess = (values - nearest) * free
-        broken = abs(excess) > SLACK * min(largest(stacked[:n]), 1.0) + ROUNDING
+        broken = abs(excess) > SLACK * min(length, 1.0) + ROUNDING
         if not (wrong := np.count_nonzero(released | broken)):
             stacked[:n] = nearest[:n]
             return Solution(stacked, sides)
