@@ -33,6 +33,8 @@ SAFE_ANGLE = 0.01
 #: A matrix that predicts a change this many times too large shrinks to that, by at most this
 #: factor. So it follows a logarithm, whose curvature falls by orders as x leaves zero.
 STALE, MOST_STALE_SHRINK = 10.0, 1e-3
+#: Over a shorter step the weights of S have settled, and a miss says nothing of its overall size.
+SETTLED = 1e-2
 #: Pairs kept in limited memory, on problems of a few hundred variables and on larger ones.
 LONG_MEMORY, SHORT_MEMORY = 20, 6
 #: Powell's damping: an update keeps at least this share of the curvature along s.
@@ -63,6 +65,11 @@ class DenseSR1:
     def update(self, s: Array, q: Array, size: Array) -> None:
         product = self._matrix.dot(s)
         self._useful = _predicts(product, q, size)
+        seen, expected = abs(s.dot(q)), abs(s.dot(product))
+        if seen < expected and norm(s / size) > SETTLED:
+            # S falls with the residuals and the multipliers, faster than updates could follow.
+            self._matrix *= seen / expected
+            product *= seen / expected
         miss = q - product
         along, square = s.dot(miss), s.dot(s)
         if along * along > SPHERE * square * miss.dot(miss):
@@ -125,7 +132,7 @@ class DenseBFGS:
 
 
 class LimitedSR1:
-    """`DenseSR1`, kept as a multiple of the scaled identity plus its largest eigenvectors."""
+    """Rank-one updates, kept as a multiple of the scaled identity plus its largest eigenvectors."""
 
     def __init__(self, n: int, rank: int) -> None:
         self._term = LowRank(np.zeros(n), np.zeros((min(rank, n), n)), np.ones(min(rank, n)))
