@@ -7,7 +7,7 @@ constraints are the defects h (y′ - f(t, y, p)) at the collocation points.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,9 +17,12 @@ from scipy.sparse.linalg import splu
 from ..._linalg.matrices import Array
 from ..._model.parameters import Parameters
 from ..._model.problem import scale_rows
-from .mesh import POINTS, SLOPES, STAGES, STARTING_SLOPE, Mesh, Trajectory, sizes_of
+from .mesh import POINTS, SLOPES, STAGES, STARTING_SLOPE, TO_HALVES, Mesh, Trajectory, sizes_of
 from .pointwise import Pointwise
 from .system import System
+
+#: Newton's method on the states alone has so many steps to settle to this share of their sizes.
+NEWTON_STEPS, SETTLED = 8, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,31 +141,60 @@ def unknowns(x: Array, trajectory: Trajectory) -> Array:
     return np.concatenate([x, trajectory.interior.ravel()])
 
 
-def local_errors(problem: Collocation, z: Array) -> Array:
+def local_errors(problem: Collocation, z: Array, of_mesh: bool) -> Array:
     """How far each state strays on each element from the true solution with the same start.
 
     That solution is estimated by one Newton step of collocation on the element's two halves. Unlike
-    the defect itself, this does not overstate the error of a stiff state.
+    the defect itself, this does not overstate the error of a stiff state. The error `of_mesh`
+    leaves out what is due to defects at the collocation points, which no finer mesh would cure.
     """
     mesh, system, n = problem.mesh, problem.system, problem.states
     halves = Collocation(system, mesh.split(2), problem.parameters)
     trajectory = problem.trajectory(z).on(halves.mesh)
-    fine = unknowns(z[: problem.first], trajectory)
-    defects, jacobian = halves.defects(fine), halves.defect_jacobian(fine, False).tocoo()
-    block = 2 * STAGES * n
-    rows, columns = jacobian.row, jacobian.col - problem.first
-    undefined: Array = ~np.isfinite(defects.reshape(-1, block).sum(axis=1))
-    undefined[rows[~np.isfinite(jacobian.data)] // block] = True
-    within = rows // block == columns // block
-    entries = np.where(undefined[rows // block], rows == columns, jacobian.data)
-    blocks = sp.csr_array((entries[within], (rows[within], columns[within])), (defects.size,) * 2)
-    step = newton_step(blocks, np.nan_to_num(defects)).reshape(-1, 2 * STAGES, n)
-
+    step = _local_step(halves, unknowns(z[: problem.first], trajectory), np.full(mesh.elements, 2))
+    step = step.reshape(-1, 2 * STAGES, n)
     starts = trajectory.values[halves.mesh.nodes[::2, 0]]
     better = trajectory.interior.reshape(step.shape) + step
+    if of_mesh:
+        own = _local_step(problem, z, np.ones(mesh.elements, int)).reshape(-1, STAGES, n)
+        step = step - TO_HALVES[:, 1:] @ own
     errors = np.maximum(np.abs(step).max(axis=1), _unseen(problem, z, starts, better))
-    errors[undefined | np.isnan(errors).any(axis=1)] = np.inf
-    return errors
+    return np.where(np.isnan(errors), np.inf, errors)
+
+
+def refined(problem: Collocation, z: Array, pieces: Array) -> Trajectory:
+    """With each element cut into `pieces`, across which the equations are solved from its start.
+
+    Mere interpolation would leave a stiff state with huge defects, whose cheapest cure is to set
+    its rate constants to zero.
+    """
+    fine = replace(problem, mesh=problem.mesh.split(pieces))
+    trajectory = problem.trajectory(z).on(fine.mesh)
+    z, sizes = unknowns(z[: problem.first], trajectory), sizes_of(trajectory.values)
+    for _ in range(NEWTON_STEPS):
+        step = _local_step(fine, z, pieces)
+        z = z + np.r_[np.zeros(problem.first), step]
+        if (length := np.abs(step.reshape(-1, sizes.size) / sizes).max()) <= SETTLED:
+            return fine.trajectory(z)
+        if not length < np.inf:
+            break
+    return trajectory
+
+
+def _local_step(problem: Collocation, z: Array, runs: Array) -> Array:
+    """A Newton step in the states, on `runs` of so many elements, each with its start held.
+
+    It is NaN on a run where `rhs` is undefined.
+    """
+    run = np.repeat(np.arange(runs.size), runs * STAGES * problem.states)
+    defects, jacobian = problem.defects(z), problem.defect_jacobian(z, in_parameters=False).tocoo()
+    rows, columns = jacobian.row, jacobian.col - problem.first
+    faulty = np.r_[np.flatnonzero(~np.isfinite(defects)), rows[~np.isfinite(jacobian.data)]]
+    undefined = np.isin(run, run[faulty])
+    within = (columns >= 0) & (run[rows] == run[np.maximum(columns, 0)])
+    entries = np.where(undefined[rows], rows == columns, jacobian.data)
+    blocks = sp.csr_array((entries[within], (rows[within], columns[within])), (run.size,) * 2)
+    return np.where(undefined, np.nan, newton_step(blocks, np.where(undefined, 0.0, defects)))
 
 
 def overshoots(problem: Collocation, z: Array) -> Array | float:

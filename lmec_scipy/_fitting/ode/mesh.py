@@ -25,6 +25,8 @@ POINTS = np.r_[0.0, (legendre.legroots(np.r_[np.zeros(STAGES - 1), -1, 1])[:-1] 
 COEFFICIENTS = np.linalg.inv(legendre.legvander(2 * POINTS - 1, STAGES))
 SLOPES = 2 * legendre.legval(2 * POINTS[1:] - 1, legendre.legder(COEFFICIENTS)).T
 STARTING_SLOPE = 2 * legendre.legval(-1.0, legendre.legder(COEFFICIENTS))
+#: From the values at POINTS to those at the collocation points of the element's two halves.
+TO_HALVES = legendre.legvander(np.r_[POINTS[1:] - 1, POINTS[1:]], STAGES) @ COEFFICIENTS
 #: A time is told from its neighbours by this many roundings.
 RESOLUTION = 64 * EPS
 #: Below this share of a state's largest value, an estimate of its error is mere rounding.

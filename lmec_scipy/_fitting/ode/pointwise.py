@@ -41,6 +41,7 @@ class Pointwise:
     #: A difference step is this power of the precision. The root gives the least error, but the
     #: solver differences the Jacobian again for curvature, and needs it smooth more than exact.
     power: float = 3 / 8
+    least_share: float = LEAST_SHARE
 
     @property
     def share(self) -> float:
@@ -141,7 +142,7 @@ class Pointwise:
             yield (self(t, states, moved) - values) / (moved[j] - p[j])
         for j, state in enumerate(states.T):
             moved, size = states.copy(), np.abs(state)
-            size = np.maximum(size, LEAST_SHARE * (size.max() or 1.0))
+            size = np.maximum(size, self.least_share * (size.max() or 1.0))
             # A state may vary by only a small share of its value.
             moved[:, j] += np.maximum(share * np.minimum(size, np.ptp(state)), least * size)
             yield (self(t, moved, p) - values) / (moved[:, j] - state)[:, None]

@@ -65,6 +65,20 @@ class Curves:
         sigma = None if data.y_sigma is None else data.shaped(data.y_sigma)[rows, chosen]
         return Observed(model, record.times[rows], y, None, sigma, noise=self.noise)
 
+    def usual_sigma(self, experiment: int) -> Array | None:
+        """The one sigma of each column, if it has one: in this experiment, or else in all."""
+        record = self.system.record
+        if record.data.y_sigma is None:
+            return None
+        table = np.where(np.isnan(record.table), np.nan, record.data.shaped(record.data.y_sigma))
+        own = table[record.rows(experiment)]
+        ends = (
+            np.where(np.isnan(own).all(axis=0), each.reduce(table), each.reduce(own))
+            for each in (np.fmin, np.fmax)
+        )
+        least, most = (each[0] if record.flat else each for each in ends)
+        return least if np.array_equal(least, most) else None
+
     def title(self, column: int) -> str:
         system = self.system
         if system.record.columns is not None:
@@ -164,10 +178,9 @@ class OdeResult(ModelResult):
         t = real_array(x, "`t`")
 
         def one(i: int) -> tuple[Array, Array]:
-            observed, new = self._model("A band").observed(i), sigma
-            if new is None and observed.y_sigma is not None:
-                least, most = (each.reduce(observed.y_sigma) for each in (np.fmin, np.fmax))
-                new = least if np.array_equal(least, most) else None
+            curves = self._model("A band")
+            observed = curves.observed(i)
+            new = curves.usual_sigma(i) if sigma is None else sigma
             assert observed.y is not None
             if new is not None and np.shape(new) == observed.y.shape[1:]:
                 new = np.broadcast_to(new, t.shape + np.shape(new))

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._linalg.matrices import Array
 from ..._model.noise import Counts, Outliers
-from .collocation import local_errors, overshoots
+from .collocation import local_errors, overshoots, refined
 from .mesh import STAGES, Accuracy, Mesh
 from .solves import Estimate, Solves, Stage
 from .start import first_mesh, guesses, integrated
@@ -32,7 +32,7 @@ OUTLYING = 6.0
 SAME_COST = 0.01
 #: An element is cut once its error passes this share of the tolerance. Its pieces aim far lower,
 #: since another solve costs more than a finer mesh, and the error is seldom spread evenly.
-CUT_FROM, AIM, MOST_PIECES = 0.5, 0.02, 10
+CUT_FROM, AIM, MOST_PIECES = 0.2, 0.05, 10
 #: The most refinements of a relaxed fit, a rough one and the last. An unlisted jump takes ten.
 RELAXED_ROUNDS, ROUGH_ROUNDS, MOST_ROUNDS = 2, 3, 30
 #: An element must be this many times as wide as the least difference of times that counts.
@@ -74,7 +74,7 @@ class Search:
                 "`rhs` or `observe` is not finite on the data, nor along the solution for `p0` and "
                 "`y0`. Change those, or keep the states where both are defined with `state_bounds`."
             )
-        best = min(found, key=lambda each: (not each.meets(ROUGH.accuracy), each.estimate.cost))
+        best = min(found, key=_rank)
         stages = [Stage(self.accuracy)]
         if isinstance(description.noise, Counts):  # The deviance needs means that are positive.
             stages.insert(0, Stage(self.accuracy, ROUGH.roughness))
@@ -102,7 +102,7 @@ class Search:
         """On a mesh that can hold the states' fronts: a coarser one would mislead the fit."""
         for _ in range(RELAXED_ROUNDS):
             relaxed = self.solves.relaxed(start, RELAXED)
-            judged = self._judged(replace(relaxed, solution=None))
+            judged = self._judged(replace(relaxed, solution=None), of_mesh=True)
             if judged.meets(RELAXED.accuracy) or not (finer := self._finer(judged, RELAXED)):
                 return relaxed
             start = finer
@@ -124,21 +124,26 @@ class Search:
         return start if start and self.solves.problem(start).is_defined(start.z) else None
 
     def _converged(self, start: Estimate, stage: Stage, rounds: int, near: bool) -> Judged:
-        judged = self._judged(self.solves.constrained(start, stage, near))
+        judged = self._step(start, stage, near)
         for _ in range(rounds):
             if not judged.estimate.solved or judged.meets(stage.accuracy):
                 break
             if (finer := self._finer(judged, stage)) is None:
                 break
-            judged = self._judged(self.solves.constrained(finer, stage, near=True))
+            judged = self._step(finer, stage, near=True)
         return judged
 
-    def _judged(self, estimate: Estimate) -> Judged:
+    def _step(self, start: Estimate, stage: Stage, near: bool) -> Judged:
+        estimate = self.solves.constrained(start, stage, near)
+        return self._judged(estimate, of_mesh=bool(stage.roughness) and estimate.solved)
+
+    def _judged(self, estimate: Estimate, of_mesh: bool = False) -> Judged:
         """The probe is repeated here, since `rhs` may take other branches than at the start."""
         estimate = replace(estimate, system=estimate.system.probed(estimate.trajectory, estimate.x))
-        problem, z = self.solves.problem(estimate), estimate.z
-        estimate = replace(estimate, system=replace(estimate.system, contrast=problem.contrast(z)))
-        judged = Judged(estimate, local_errors(problem, z), overshoots(problem, z))
+        contrast = self.solves.problem(estimate).contrast(z := estimate.z)
+        estimate = replace(estimate, system=estimate.system.with_contrast(contrast))
+        problem = self.solves.problem(estimate)
+        judged = Judged(estimate, local_errors(problem, z, of_mesh), overshoots(problem, z))
         self.latest = judged if estimate.solution else self.latest
         return judged
 
@@ -147,15 +152,15 @@ class Search:
         estimate, pieces = judged.estimate, self._pieces(judged, stage)
         if pieces.max() == 1:
             return None
-        trajectory = estimate.trajectory.on(estimate.trajectory.mesh.split(pieces))
+        trajectory = refined(self.solves.problem(estimate), estimate.z, pieces)
         finer = Estimate(estimate.system, estimate.x, trajectory)
         return finer if self.solves.problem(finer).is_defined(finer.z) else None
 
     def _pieces(self, judged: Judged, stage: Stage) -> Array:
-        """How many to cut each element into, for an error of order s + 1."""
+        """How many to cut each element into, for a relative error of order s, as near a zero."""
         mesh = judged.estimate.trajectory.mesh
         excess = judged.excess(stage.accuracy).max(axis=1)
-        needed = np.where(excess > CUT_FROM, np.ceil((excess / AIM) ** (1 / (STAGES + 1))), 1)
+        needed = np.where(excess > CUT_FROM, np.ceil((excess / AIM) ** (1 / STAGES)), 1)
         most = np.minimum((mesh.right - mesh.left) / (NARROWEST * mesh.resolution), MOST_PIECES)
         added = np.maximum(np.minimum(needed, most).astype(int) - 1, 0)
         # What room the limit leaves goes to the worst elements.
@@ -171,7 +176,7 @@ class Search:
         the mesh, or if an earlier guess led to the same minimum.
         """
         *earlier, last = found
-        if last.solution is None or not last.solved:
+        if last.solution is None or not _is_sound(last):
             return False
         record, data = last.system.record, last.system.record.data
         order, size = np.lexsort((record.times, record.experiment)), data.y.size
@@ -184,7 +189,22 @@ class Search:
         squares, total = misfits @ misfits, spread @ spread
         series = np.nan_to_num(data.shaped(misfits)[order])
         white = np.sum(series[1:] * series[:-1]) <= 2 / size**0.5 * squares
-        costs = np.array([each.cost for each in earlier if each.solved])
+        costs = np.array([each.cost for each in earlier if _is_sound(each)])
         again = (np.abs(costs - last.cost) <= SAME_COST * last.cost).any()
         exact = squares <= ROUGH.accuracy.rtol**2 * total
         return bool(squares <= total / 2 and (white or again or exact))
+
+
+def _is_sound(rough: Estimate) -> bool:
+    """Whether the discrete equations hold, as they do while a fit creeps along a valley."""
+    solution = rough.solution
+    return solution is not None and (
+        solution.success or solution.constr_violation <= ROUGH.roughness
+    )
+
+
+def _rank(rough: Judged) -> tuple[bool, float]:
+    """The cost counts only where the equations hold."""
+    if _is_sound(rough.estimate) or rough.meets(ROUGH.accuracy):
+        return False, rough.estimate.cost
+    return True, rough.excess(ROUGH.accuracy).max()

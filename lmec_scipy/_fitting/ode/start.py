@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._linalg.matrices import Array
 from ..._model.parameters import Parameters
-from .collocation import Collocation, newton_step, unknowns
+from .collocation import NEWTON_STEPS, SETTLED, Collocation, newton_step, unknowns
 from .integration import MOST_STEPS, integrate, solution
 from .mesh import STAGES, Mesh, Trajectory, sizes_of
 from .solves import Estimate
@@ -20,9 +20,7 @@ TIMES_PER_ELEMENT = 3
 LEAST_ELEMENTS = 10
 #: Dense data are averaged while that loses no more than this share of their spread.
 SMOOTHING = 0.02
-#: Newton's method for the hidden states has so many steps to settle to this share.
-NEWTON_STEPS, SETTLED = 8, 0.05
-#: The tolerance where they are integrated instead, which noisy data make costly.
+#: The tolerance of hidden states that are integrated, which noisy data make costly.
 INTEGRATION_TOLERANCE = 1e-4
 
 
@@ -39,7 +37,11 @@ def guesses(
     problem = Collocation(system, mesh, parameters)
 
     def offered(guess: Trajectory | None, relax: bool) -> Iterator[tuple[Estimate, bool]]:
-        if guess is not None and problem.is_defined(unknowns(x, guess)):
+        if guess is None or not problem.is_defined(z := unknowns(x, guess)):
+            return
+        if np.isfinite(
+            problem.defect_jacobian(z).data.sum() + problem.misfit_jacobian(z).data.sum()
+        ):
             yield Estimate(system.probed(guess, x), x, guess), relax
 
     driven = _driven(problem, constant, hidden) if hidden.any() else None

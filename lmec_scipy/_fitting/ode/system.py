@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -76,14 +77,20 @@ class System:
             return self.observe(t, states, x[: self.count])
         return states[:, self.observe]
 
+    def with_contrast(self, contrast: float) -> System:
+        least_share = min(LEAST_SHARE, contrast)
+        changed = self._with_each(lambda function: replace(function, least_share=least_share))
+        return replace(changed, contrast=contrast)
+
     def with_least_error(self) -> System:
         """With the difference steps that suit error bars."""
-        observe = self.observe
-        observe = replace(observe, power=0.5) if isinstance(observe, Pointwise) else observe
-        return replace(self, rhs=replace(self.rhs, power=0.5), observe=observe)
+        return self._with_each(lambda function: replace(function, power=0.5))
 
     def probed(self, trajectory: Trajectory, x: Array) -> System:
         """With each function called in the fastest way that is right on this trajectory."""
-        at, observe = (trajectory.mesh.times, trajectory.interior, x[: self.count]), self.observe
-        observe = observe.probed(*at) if isinstance(observe, Pointwise) else observe
-        return replace(self, rhs=self.rhs.probed(*at), observe=observe)
+        at = trajectory.mesh.times, trajectory.interior, x[: self.count]
+        return self._with_each(lambda function: function.probed(*at))
+
+    def _with_each(self, change: Callable[[Pointwise], Pointwise]) -> System:
+        observe = change(self.observe) if isinstance(self.observe, Pointwise) else self.observe
+        return replace(self, rhs=change(self.rhs), observe=observe)
