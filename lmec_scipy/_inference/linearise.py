@@ -41,7 +41,8 @@ def linearise(outcome: Outcome, fit: Matrix, weights: Array) -> Linearisation:
     errors, noise = derivatives.errors(), derivatives.noise * weights
     fit_error = np.zeros(n) if errors is None else Norms(errors).of_columns(weights)
     if errors is not None and isinstance(fit, np.ndarray) and not point.rows.size:
-        fit_error = hidden_error(fit, fit_error, point.x, partial(_cost_at, problem), point.cost)
+        cost, path = partial(_cost_at, problem), outcome.iterate.path
+        fit_error = hidden_error(fit, fit_error, point.x, cost, point.cost, path)
     bound_multipliers = -(point.gradient + point.jacobian.T @ y)
     return Linearisation(
         size=variables.size,

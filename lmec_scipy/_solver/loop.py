@@ -19,6 +19,7 @@ from .failure import is_unbounded
 from .method import Method
 from .progress import Iterate, Log
 from .recovery import climb, examine_linear_rows, turn_back
+from .runaway import level_at
 from .standard_form import Problem
 from .state import (
     PUBLISHED,
@@ -48,7 +49,8 @@ class Run:
         parts = Boundary(problem), Convergence(method.tolerances, problem.differenced)
         origin = start.point.x if start.origin is None else start.origin
         size = method.scaling.scale.objective
-        setting = Setting(problem, method, watch, log, *parts, start.point, size, origin)
+        level = level_at(start.point, method.scaling.typical(start.point.x))
+        setting = Setting(problem, method, watch, log, *parts, start.point, size, level, origin)
         self._state = begun(setting, start, Tried())
         self.curvature = self._state.attempt.curvature
 
@@ -67,7 +69,9 @@ class Run:
             unlogged = replace(log.last, number=state.iterations, point=state.model.point)
             log.record(unlogged, state.model)
         last = ending.status in (Status.SUCCESS, Status.UNBOUNDED) or ending.reason is PUBLISHED
-        return ending, replace(log.last if last else log.best, number=state.iterations)
+        return ending, replace(
+            log.last if last else log.best, number=state.iterations, path=log.path
+        )
 
 
 def _advanced(state: State) -> State:
@@ -83,7 +87,7 @@ def _advanced(state: State) -> State:
         return climb(state, verdict)
     if is_unbounded(model, setting.first, setting.first_size, method.tolerances.ctol):
         return state._replace(ending=Ending(Status.UNBOUNDED))
-    if (turned := turn_back(state)) is not None:
+    if (turned := turn_back(state, state.past.level)) is not None:
         return turned
     if norm(step.violation) > 0.5 * model.infeasibility > 0:
         state = examine_linear_rows(state)

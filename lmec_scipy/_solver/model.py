@@ -17,6 +17,8 @@ from .._linalg.protocol import Backend, Derivatives, Scale
 from .qp.quadratic import Limits, Quadratic
 from .standard_form import Point, Problem
 
+#: Up to this many variables, work for each of them is affordable.
+SMALL = 100
 #: The δ of a row that is meant exactly. It keeps redundant rows from making the system singular.
 LEAST_DELTA = 1e-13
 #: The room kept inside a `keep_feasible` inequality, for the rounding of a step.

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._linalg.matrices import ROUNDINGS, Array, largest, norm
 from .failure import violation_is_flat
-from .model import Damping, Model, Step
+from .model import SMALL, Damping, Model, Step
 from .standard_form import Point
 from .tolerances import DEFAULT_TOLERANCE
 
@@ -37,6 +37,8 @@ class Iterate:
     optimality: float
     #: At a solution, -1 or 1 for a variable that is held by a bound on which it may not land.
     just_inside: Array | float = 0.0
+    #: At the end of a small run, each iterate's x and cost.
+    path: Sequence[tuple[Array, float]] = ()
 
 
 class Progress:
@@ -87,6 +89,7 @@ class Log:
 
     def __init__(self, first: Iterate, ctol: float, observe: Callable[[Iterate], bool]) -> None:
         self.last = self.best = first
+        self.path: list[tuple[Array, float]] = []
         self._tolerance, self._observe, self._feasible = max(ctol, ROUNDINGS), observe, False
 
     def record(self, iterate: Iterate, model: Model) -> bool:
@@ -95,6 +98,8 @@ class Log:
         if not new:
             return False
         holder, point = self.best.point, iterate.point
+        if point.x.size <= SMALL:
+            self.path.append((point.x, point.cost))
         violation = point.violation / model.scale.rows
         feasible = largest(violation) <= self._tolerance
         if point is holder:

@@ -18,9 +18,9 @@ from .accuracy import SAME_POINT
 from .damping import LENGTH_GROWTH, POOR
 from .evidence import Evidence
 from .failure import linear_conflict, local_conflict, violation_is_flat
-from .model import Model
-from .runaway import LEVEL, Divergence, diverging, mirrored, terms_cancel
-from .search.face import SMALL, Face
+from .model import SMALL, Model
+from .runaway import LEVEL, Divergence, Level, diverging, mirrored, terms_cancel
+from .search.face import Face
 from .search.lines import backtrack, contradicts_derivatives, search_lines
 from .search.plateaus import probe_plateaus
 from .search.symmetry import probe_symmetry
@@ -122,16 +122,16 @@ def _probe(state: State, verdict: Verdict) -> State | Verdict:
 
 def _stop_runaway(state: State, verdict: Verdict) -> State | Verdict:
     """A fit whose terms have diverged has no minimum here, unless its undamped step finds one."""
-    level, point, (finding, evidence) = state.past.level, state.model.point, verdict
-    if finding is Finding.VANISHED or level is None or (mask := diverging(level, point)) is None:
-        return verdict
-    if (turned := turn_back(state)) is not None:
-        return turned
+    point, (finding, evidence) = state.model.point, verdict
     undamped = evidence and evidence.undamped
     near = finding is Finding.NO_DECREASE and undamped and undamped.length < LEVEL
-    if near or not terms_cancel(level, point):
+    if near or finding is Finding.VANISHED:
         return verdict
-    return state._replace(ending=Ending(Status.STALLED, Divergence(mask)))
+    for level in state.past.level, state.setting.first_level:
+        if level and (mask := diverging(level, point)) is not None and terms_cancel(level, point):
+            failed = state._replace(ending=Ending(Status.STALLED, Divergence(mask)))
+            return turn_back(state, level) or failed
+    return turn_back(state, state.past.level) or verdict
 
 
 def _finish(state: State, verdict: Verdict) -> State | Verdict:
@@ -210,13 +210,15 @@ def examine_linear_rows(state: State) -> State:
     return state._replace(ending=Ending(Status.INFEASIBLE, found[0]))
 
 
-def turn_back(state: State) -> State | None:
+def turn_back(state: State, level: Level | None) -> State | None:
     """Take a few steps on the far side of a divergence, and stay if they end lower."""
-    setting, here, level = state.setting, state.model.point, state.past.level
-    if level is None or state.tried.mirrored is level or (mask := diverging(level, here)) is None:
+    setting, here = state.setting, state.model.point
+    if level is None or any(level is each for each in state.tried.mirrored):
+        return None
+    if (mask := diverging(level, here)) is None:
         return None
     x, problem, method = mirrored(level, here.x, mask), setting.problem, setting.method
-    state = state._replace(tried=state.tried._replace(mirrored=level))
+    state = state._replace(tried=state.tried._replace(mirrored=(*state.tried.mirrored, level)))
     inside = (
         (problem.lower <= np.minimum(x, -here.x)) & (np.maximum(x, -here.x) <= problem.upper)
     )[mask].all()

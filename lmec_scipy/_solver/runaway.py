@@ -17,16 +17,25 @@ from .standard_form import Point
 #: The cost is level while each step changes it by less than this share. A parameter diverges
 #: when it grows by the reciprocal meanwhile, and takes part when it changes by the root of that.
 LEVEL = 1e-2
+#: Terms that cancel at this many times the data have used up the digits of most measurements.
+DWARFING = 1e3
 
 
 class Level(NamedTuple):
-    """Where the cost levelled off."""
+    """A point from which growth is measured: where the cost levelled off, or the first."""
 
-    violation: Array
     x: Array
     typical: Array
-    #: The norms of J_F's columns.
+    violation: Array
+    #: The norms of J_F's columns, and that of F.
     columns: Array | None
+    residual: float
+
+
+def level_at(point: Point, typical: Array) -> Level:
+    fit = point.residual_jacobian
+    columns = None if fit is None else Norms(fit).of_columns()
+    return Level(point.x, typical, point.violation, columns, abs(2 * point.cost) ** 0.5)
 
 
 class Divergence(NamedTuple):
@@ -45,10 +54,7 @@ def level_after(level: Level | None, model: Model, new: Point, first_cost: float
     violation = (level or old).violation
     if violation.size and model.size_of(new.violation) < model.size_of(violation) / 2:
         return None
-    if level is not None:
-        return level
-    columns = None if old.residual_jacobian is None else Norms(old.residual_jacobian).of_columns()
-    return Level(old.violation, old.x, model.typical, columns)
+    return level or level_at(old, model.typical)
 
 
 def diverging(level: Level, point: Point) -> Array | None:
@@ -58,8 +64,7 @@ def diverging(level: Level, point: Point) -> Array | None:
     # A linear fit always has a minimum, however far away.
     if not _changed(level.columns, Norms(point.residual_jacobian).of_columns()).any():
         return None
-    taking_part = _changed(np.abs(level.x), np.abs(point.x))
-    return taking_part if np.count_nonzero(taking_part) > 1 else None
+    return _changed(np.abs(level.x), np.abs(point.x))
 
 
 def mirrored(level: Level, x: Array, taking_part: Array) -> Array:
@@ -68,9 +73,10 @@ def mirrored(level: Level, x: Array, taking_part: Array) -> Array:
 
 
 def terms_cancel(level: Level, point: Point) -> bool:
-    """Whether the residuals' terms have diverged too, so that no finite limit explains them."""
-    terms = largest(level.columns * level.typical)
-    return bool(LEVEL * largest(Norms(point.residual_jacobian).of_columns() * point.x) > terms)
+    """Whether parameters have grown until their terms dwarf the data, and so cancel."""
+    terms = Norms(point.residual_jacobian).of_columns() * np.abs(point.x)
+    data = largest(level.columns * level.typical) + level.residual
+    return np.count_nonzero((terms > DWARFING * data) & (LEVEL * abs(point.x) > level.typical)) > 1
 
 
 def _changed(before: Array, after: Array) -> Array:

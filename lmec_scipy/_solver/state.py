@@ -74,6 +74,7 @@ class Setting(NamedTuple):
     #: The first point, and the size of the objective there.
     first: Point
     first_size: float
+    first_level: Level
     #: The user's start.
     origin: Array
 
@@ -101,8 +102,8 @@ class Tried(NamedTuple):
     #: Whether differences stay central, and whether the linear rows have been examined.
     central: bool = False
     examined: bool = False
-    #: The start of the last divergence whose far side was tried.
-    mirrored: Level | None = None
+    #: The starts of the divergences whose far sides were tried.
+    mirrored: tuple[Level, ...] = ()
 
 
 class State(NamedTuple):

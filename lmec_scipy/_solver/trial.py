@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._derivatives.protocol import Accuracy
-from .._linalg.matrices import largest, norm
+from .._linalg.matrices import EPS, Norms, largest, norm
 from .acceptance import RHO_1, Decision
 from .accuracy import SHORTEST_EXACT_SECANT, SHORTEST_SECANT, misled_by_differences
 from .damping import POOR, rescaled
@@ -44,6 +44,8 @@ def try_step(state: State, step: Step) -> State:
         if setting.problem.differenced and not tried.central:
             accuracy = setting.convergence.accuracy_after(model, step, trial)
         point = differentiate(setting, trial, accuracy)
+        if point is not None and _is_blind(point, model) and not _is_blind(model.point, model):
+            point = None
     if point is None and (decision.accepted or trial.cost == np.inf):
         decision = Decision(False, -np.inf)
         if setting.boundary.avoid(model.point.x, trial.x):
@@ -54,6 +56,17 @@ def try_step(state: State, step: Step) -> State:
     miss = (1 - decision.gain_ratio) * step.predicted_lagrangian * model.scale.objective
     rejections = state.past.rejections.after(miss, step.length)
     return state._replace(past=state.past._replace(rejections=rejections))
+
+
+def _is_blind(point: Point, model: Model) -> bool:
+    """Whether no parameter moves the residuals, as when a model has underflowed everywhere."""
+    if (
+        point.residual_jacobian is None
+        or largest(point.gradient * model.typical) >= EPS * point.cost
+    ):
+        return False
+    columns = Norms(point.residual_jacobian).of_columns()
+    return bool(largest(columns * model.typical) ** 2 < EPS * point.cost)
 
 
 def _evaluated(state: State, step: Step) -> tuple[Values, Decision]:

@@ -287,3 +287,17 @@ def test_a_column_of_pure_noise_leaves_the_other_errors_alone():
     at = replace(result._linearisation, fit_error=np.full(3, 1e-8))
     variances, _ = Covariance(at, result.x).block(np.arange(3), True, diagonal=True)
     assert_allclose(variances, [1 / (x @ x), 1 / 9, np.inf])
+
+
+def test_no_error_bar_rules_out_a_point_that_the_run_found_as_good():
+    """The ratio is all that matters, but for a slight term that grows as both parameters shrink."""
+    x = np.linspace(0, 1, 25)
+    y = 2 * x + 0.05 * np.random.default_rng(1).normal(size=25)
+    rest = y - x * (x @ y) / (x @ x)
+
+    def model(x, a, b):
+        return a / b * x + 0.1 * rest * np.exp(-(np.log10(abs(b) * 1e3) ** 2) / 4)
+
+    with pytest.warns(OptimizeWarning, match="do not determine a, b"):
+        found, covariance = curve_fit(model, x, y, [2.0, 1.0])
+    assert abs(found[1]) < 0.01 and np.isinf(covariance).all()

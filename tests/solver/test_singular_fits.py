@@ -170,3 +170,13 @@ def test_a_long_rope_with_exact_hessians_hangs_in_a_few_steps():
     assert_allclose(
         result.x[links - 1 :], np.cumsum(place / np.hypot(tension, place))[:-1], atol=1e-3
     )
+
+
+@pytest.mark.parametrize("start", [[-9, 0.2, -0.3], [-3, -0.5, -0.2]], ids=str)
+def test_no_step_ends_where_the_whole_model_has_underflowed(start):
+    def bump(t, height, slope, curvature):
+        return height * np.exp(slope * t + curvature * t**2)
+
+    y = bump(T + 2, 1.5, 0.4, 0.02)
+    result = least_squares(lambda p: bump(T + 2, *p) - y, start, linear_solver="sparse")
+    assert not result.success or result.cost < 0.5 * y @ y / 2

@@ -17,8 +17,8 @@ from ..model import LEAST_DELTA, Model
 from ..standard_form import Values
 from ..tolerances import DEFAULT_TOLERANCE
 
-#: Up to this many variables each is tried; beyond it, a few random directions.
-SMALL, RANDOM_DIRECTIONS = 100, 3
+#: Up to SMALL variables each is tried; beyond that, this many random directions.
+RANDOM_DIRECTIONS = 3
 #: A line is first tried at this length, then at up to RUNGS - 1 others, a factor RUNG apart.
 FIRST_LENGTH, RUNG, RUNGS = 1e-3, 30.0, 3
 #: The factor by which a move that went down is lengthened, or a long step shortened.

@@ -9,8 +9,8 @@ import numpy as np
 from ..._linalg.matrices import Array, largest
 from ..acceptance import RHO_1
 from ..evidence import Evidence
-from ..model import Step
-from .face import FIRST_LENGTH, GROWTH, RANDOM_DIRECTIONS, RUNG, RUNGS, SMALL, Face
+from ..model import SMALL, Step
+from .face import FIRST_LENGTH, GROWTH, RANDOM_DIRECTIONS, RUNG, RUNGS, Face
 from .kinks import follow_kinks
 from .plateaus import leave_plateau
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..._linalg.matrices import ROUNDINGS, Array, Norms, largest, to_dense
-from .face import FIRST_LENGTH, GROWTH, RANDOM_DIRECTIONS, RUNG, RUNGS, SMALL, Face
+from ..model import SMALL
+from .face import FIRST_LENGTH, GROWTH, RANDOM_DIRECTIONS, RUNG, RUNGS, Face
 
 #: Noise beyond this share of the cost is loud, if it exceeds the tolerance too.
 LOUD = 1e-2

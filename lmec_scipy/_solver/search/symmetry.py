@@ -7,10 +7,10 @@ from itertools import combinations
 import numpy as np
 
 from ..._linalg.matrices import Array, largest
-from ..model import Step
+from ..model import SMALL, Step
 from ..steps.safeguard import knows_inertia
 from ..tolerances import DEFAULT_TOLERANCE
-from .face import FIRST_LENGTH, RANDOM_DIRECTIONS, RUNG, SMALL, Face
+from .face import FIRST_LENGTH, RANDOM_DIRECTIONS, RUNG, Face
 
 #: Variables this close count as equal: forward differences break a tie by about the root of it.
 TIE = 1e-6
