@@ -1,4 +1,4 @@
-"""The command line: ``python -m benchmarks paper`` and ``python -m benchmarks speed``."""
+"""The command line: ``python -m benchmarks paper``, ``speed`` or ``dynamics``."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
 
-from . import paper, speed
+from . import dynamics, paper, speed
 from .paper.groundwater import FORMS, FULL
 from .paper.pool import PROCESSES
 from .problems.sizes import MIN_SIZE
@@ -26,6 +26,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.error(f"cannot write to --out {chosen.out}: {error.strerror}")
     if chosen.command == "paper":
         paper.run(report, chosen.only, chosen.quick, chosen.starts, chosen.processes)
+    elif chosen.command == "dynamics":
+        dynamics.run(report, chosen.quick)
     else:
         speed.run(
             report, chosen.quick, chosen.sizes, chosen.time_limit, chosen.only, chosen.solvers
@@ -79,6 +81,10 @@ def _parser() -> argparse.ArgumentParser:
         type=_seconds,
         metavar="SECONDS",
         help=f"for each run (default: {speed.FULL.seconds:g})",
+    )
+
+    commands.add_parser(
+        "dynamics", parents=[common], help="differential equations from poor starts"
     )
     return parser
 

@@ -146,7 +146,7 @@ class Solve:
 
     def _run(self, loss: Callable[[Array], Any] | None) -> None:
         options, single = self._options, None
-        if _suits_kernel(options):
+        if options.suit_kernel:
             inspect = None if self._inspector is None else self._inspector.kernel_step
             hooks = Hooks(self._record, self._affordable, inspect)
             single = Single(self._objective, self._constraints, self.variables, loss, hooks)
@@ -222,10 +222,6 @@ class Solve:
         problem = self._problem_at(iterate.known)
         figures = iterate.multipliers, iterate.damping, iterate.optimality
         return problem, Iterate(iterate.number, problem.start, *figures)
-
-
-def _suits_kernel(options: Options) -> bool:
-    return options.suit_kernel
 
 
 def _given_scale(x_scale: Any, variables: Variables) -> Array | None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._linalg.matrices import ROUNDINGS
-from ..acceptance import ALPHA, BETA, FIRST_BOUND, RHO_1
+from ..acceptance import ALPHA, BETA, FIRST_BOUND, LONG_SUM, RHO_1
 from .algebra import Algebra
 from .model import Model
 from .step import NORMAL_SHARE, Step
@@ -88,8 +88,8 @@ def judged(
     bound, kept = FIRST_BOUND / (number + 1) ** 0.5, 1 - 1 / (1 + NORMAL_SHARE * step.gamma)
     relax = square**0.5 < algebra.minimum(ALPHA * bound, BETA * length)
     level = algebra.where(relax, algebra.minimum(length, bound) ** 2, square)
-    after = algebra.maximum(algebra.dot(violation, violation) ** 0.5 - 20 * ROUNDINGS, 0.0)
-    predicted, relaxed = 0.5 * square * (1 - kept**2), 0.5 * (level - after**2)
+    left = algebra.maximum(algebra.dot(violation, violation) ** 0.5 - LONG_SUM * ROUNDINGS, 0.0)
+    predicted, relaxed = 0.5 * square * (1 - kept**2), 0.5 * (level - left**2)
     passed = relaxed >= RHO_1 * predicted
     gain_ratio = algebra.where(passed, gain_ratio, algebra.minimum(gain_ratio, 0.0))
     missed = abs(algebra.dot(step.multipliers, violation - kept * model.violation)) - rounding

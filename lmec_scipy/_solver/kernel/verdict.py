@@ -110,13 +110,11 @@ def confirmed(
     algebra: Algebra, goal: Goal, model: Model, verdict: Verdict, trial: Trial, violation: Any
 ) -> Any:
     """Whether the last step bears the verdict out. At a saddle it gains twice its prediction."""
-    allowed = verdict.error + 2 * trial.rounding
-    borne_out = (-verdict.error <= trial.fall) & (
-        trial.fall <= 2 * verdict.step.predicted + allowed
-    )
-    return (
-        borne_out if violation is None else borne_out & _feasible(algebra, goal, model, violation)
-    )
+    most = 2 * (verdict.step.predicted + trial.rounding) + verdict.error
+    borne_out = (-verdict.error <= trial.fall) & (trial.fall <= most)
+    if violation is None:
+        return borne_out
+    return borne_out & _feasible(algebra, goal, model, violation)
 
 
 def _feasible(algebra: Algebra, goal: Goal, model: Model, violation: Array) -> Any:
