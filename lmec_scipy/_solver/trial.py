@@ -9,7 +9,7 @@ from .._linalg.matrices import EPS, Norms, largest, norm
 from .acceptance import RHO_1, Decision
 from .accuracy import SHORTEST_EXACT_SECANT, SHORTEST_SECANT, misled_by_differences
 from .damping import POOR, rescaled
-from .model import Step
+from .model import Model, Step
 from .past import Past
 from .runaway import level_after
 from .standard_form import Point, Values

@@ -172,11 +172,11 @@ def test_a_long_rope_with_exact_hessians_hangs_in_a_few_steps():
     )
 
 
-@pytest.mark.parametrize("start", [[-9, 0.2, -0.3], [-3, -0.5, -0.2]], ids=str)
+@pytest.mark.parametrize("start", [[-2.95, -0.7, -0.03], [-1.72, -0.6, -0.09]], ids=str)
 def test_no_step_ends_where_the_whole_model_has_underflowed(start):
     def bump(t, height, slope, curvature):
         return height * np.exp(slope * t + curvature * t**2)
 
     y = bump(T + 2, 1.5, 0.4, 0.02)
     result = least_squares(lambda p: bump(T + 2, *p) - y, start, linear_solver="sparse")
-    assert not result.success or result.cost < 0.5 * y @ y / 2
+    assert_solved(result, [1.5, 0.4, 0.02])
