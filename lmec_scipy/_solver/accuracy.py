@@ -11,7 +11,7 @@ from .._linalg.matrices import EPS, Array, largest
 from .evidence import ERRORS
 from .model import Model, Step
 from .standard_form import Values
-from .tolerances import DEFAULT_TOLERANCE, Tolerances
+from .tolerances import ACCEPTABLE, DEFAULT_TOLERANCE, Tolerances
 
 #: Steps that shrink by less than this factor add digits slowly. A solution is followed for this
 #: many, or for few if each costs a set of differences.
@@ -64,11 +64,24 @@ class Convergence:
             return Accuracy.CENTRAL  # A step that matters is shorter than the forward difference.
         last = predicted * rate**2 <= self._ftol * abs(cost) and _nearly_feasible(model)
         last = last and (length * rate <= self.enough or rate > SLOW)
+        last = last and not forward_suffices(model, self._ftol * abs(cost))
         return Accuracy.CENTRAL if last else Accuracy.FORWARD
 
     def _measure(self, model: Model, step: Step) -> tuple[float, float]:
         length = largest(step.move * model.scale.variables / model.typical)
         return length, min(length / self._length, 1.0) if self._length else 1.0
+
+
+def forward_suffices(model: Model, worthwhile: float, second: Array | float = 0.0) -> bool:
+    """Whether forward differences err by less than the slope that the verdict lets pass.
+
+    That is never so for a fit, whose error bars need central ones to tell its rank.
+    """
+    point = model.point
+    if point.residuals is not None:
+        return False
+    curvature = max(largest(second * model.typical**2), model.scale.objective)
+    return bool(EPS**0.5 * (abs(point.cost) + curvature / 2) <= ACCEPTABLE * worthwhile)
 
 
 def misled_by_differences(model: Model, step: Step, move: Array) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._derivatives.protocol import Accuracy
 from .._linalg.matrices import ROUNDINGS, Array, largest
-from .accuracy import SAME_POINT
+from .accuracy import SAME_POINT, forward_suffices
 from .damping import LENGTH_GROWTH, POOR
 from .evidence import Evidence
 from .failure import linear_conflict, local_conflict, violation_is_flat
@@ -73,8 +73,10 @@ def _add_digits(state: State, verdict: Verdict) -> State | Verdict:
 
 def _refine_differences(state: State, verdict: Verdict) -> State | Verdict:
     finding, evidence = verdict
-    if finding in (Finding.NO_DECREASE, Finding.STATIONARY):
-        return refined(state, Accuracy.CENTRAL) or verdict
+    if finding in (Finding.NO_DECREASE, Finding.STATIONARY) and evidence:
+        goal, slopes = evidence.goal, evidence.slopes
+        if not (slopes and forward_suffices(state.model, goal.worthwhile, slopes.second)):
+            return refined(state, Accuracy.CENTRAL) or verdict
     if finding is Finding.IN_DOUBT and evidence and not _enough(state, evidence):
         return refined(state, Accuracy.REFINED) or verdict
     return verdict

@@ -21,6 +21,8 @@ MANY_REJECTIONS = 30
 #: In a curved valley of the residuals, a step with a gain ratio below the first is corrected until
 #: it passes the second, or has cost about as many calls as a small Jacobian's differences.
 FAIR, GOOD, MOST_CORRECTIONS = 0.5, 0.9, 8
+#: The gain ratio is 2 where the function is straight beside the model's curvature.
+STALE = 1.9
 
 
 def try_step(state: State, step: Step) -> State:
@@ -112,6 +114,8 @@ def _moved(state: State, step: Step, point: Point, gain_ratio: float) -> State:
     if length > shortest or largest((point.x - anchor.x) / model.typical) > shortest:
         attempt.curvature.update(anchor, point, multipliers, scaling.scale.variables)
         anchor, secant = point, anchor if scalar else None
+    elif scalar and gain_ratio > STALE:
+        attempt = attempt._replace(curvature=setting.method.curvature())
     past = Past(
         secant, rejections.nearby(step.length), level_after(level, model, point, setting.first.cost)
     )
