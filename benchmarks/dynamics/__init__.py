@@ -11,7 +11,7 @@ import numpy as np
 from lmec_scipy import fit_ode
 
 from ..report import Report, progress
-from .solvers import SOLVERS, Answer
+from .solvers import MOST_SECONDS, MOST_SHOTS, SOLVERS, Answer
 from .systems import SYSTEMS, Array, Trial, trial
 
 STARTS, TRIALS = 3, 400
@@ -33,7 +33,8 @@ def run(report: Report, quick: bool = False) -> None:
     report.heading("Differential equations from poor starts")
     report.note(
         f"The right answers from {starts} starts, and the median seconds of those. An answer is "
-        "right if it claims success, obeys the equations, and fits as well as the true states."
+        "right if it claims success, obeys the equations, and fits as well as the true states. "
+        f"Shooting may take {MOST_SHOTS} steps, and IPOPT {MOST_SECONDS:g} s."
         + " CasADi is not installed."
         * ("casadi" not in solvers)
     )

@@ -11,7 +11,7 @@ from .systems import Array, Trial
 
 Answer = tuple[bool, Array, Array]
 #: What keeps a peer that is lost from taking minutes.
-MOST_SHOTS, MOST_ITERATIONS = 60, 200
+MOST_SHOTS, MOST_SECONDS = 60, 4.0
 
 
 def lmec(trial: Trial) -> Answer:
@@ -75,7 +75,7 @@ def casadi(trial: Trial) -> Answer:
         "print_level": 0,
         "sb": "yes",
         "mumps_permuting_scaling": 0,
-        "max_iter": MOST_ITERATIONS,
+        "max_cpu_time": MOST_SECONDS,
     }
     options = {"ipopt": ipopt, "print_time": False, "show_eval_warnings": False}
     solver = ca.nlpsol("fit", "ipopt", problem, options)

@@ -212,6 +212,15 @@ def test_a_jump_before_an_elements_first_point_is_found():
     assert_allclose(result.states(0.05), 2 * -np.expm1(-0.5 * 0.049), rtol=1e-3)
 
 
+def test_times_far_from_zero_or_equal_to_rounding():
+    t, t0 = np.array([0.5, 1, np.nextafter(1, 2), 2.5, 3.5, 3.5]), 2.0**31
+    y = np.exp(-2 * t) + 0.01 * noise(t.size)
+    breaks = [2, np.nextafter(2, 3), np.nextafter(3.5, 0)]
+    for shift, rtol in (0, 1e-6), (t0, 1e-9):
+        result = fit_ode(decay, t + shift, y, [1], [1], shift, breaks=breaks, rtol=rtol)
+        assert_agrees(result, lambda p: np.exp(-p * t) - y, [2])
+
+
 def test_the_limit_on_the_mesh_names_the_time():
     result = fit_ode(pulsed, T, LEVELS, [1, 1], [0], 0, breaks=[1], max_elements=22)
     assert not result.success and result.status == 0 and result.mesh.size <= 23
@@ -350,15 +359,16 @@ def test_budgets_and_callbacks_count_all_the_solves():
     assert (stopped.success, stopped.status, stopped.nit) == (False, -2, 2)
 
 
-def test_an_interrupt_keeps_the_last_fit(fitted):
+@pytest.mark.parametrize("early", [False, True])
+def test_an_interrupt_keeps_the_best_fit_so_far(fitted, early):
     def interrupt(x, state):
-        if state.nit == fitted.nit:
+        if state.nit == (3 if early else fitted.nit):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt) as stop:
         fit_spring(callback=interrupt)
     assert not stop.value.result.success
-    assert_allclose(stop.value.result.x, fitted.x, rtol=1e-2)
+    assert_allclose(stop.value.result.x, fitted.x, rtol=0.5 if early else 1e-2)
 
 
 def test_a_solution_that_blows_up_is_no_success():

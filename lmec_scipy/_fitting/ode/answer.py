@@ -26,7 +26,7 @@ from .solves import Solves
 class Answer:
     search: Search
     judged: Judged
-    #: For the result, from the option `starts`.
+    #: For the result, beside or in place of its own.
     fields: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -155,7 +155,8 @@ class Answer:
         element, state = np.unravel_index(excess.argmax(), excess.shape)
         which = f" of experiment {mesh.experiment[element]}" * system.record.listed
         middle = (mesh.left[element] + mesh.right[element]) / 2
-        return f"near t = {middle:.6g}{which}, in state {system.names[state]}"
+        digits = 3 + int(np.log10(1 + abs(middle) / (mesh.right - mesh.left)[element]))
+        return f"near t = {middle:.{digits}g}{which}, in state {system.names[state]}"
 
 
 @dataclass(frozen=True)

@@ -158,7 +158,7 @@ def local_errors(problem: Collocation, z: Array, of_mesh: bool) -> Array:
     if of_mesh:
         own = _local_step(problem, z, np.ones(mesh.elements, int)).reshape(-1, STAGES, n)
         step = step - TO_HALVES[:, 1:] @ own
-    errors = np.maximum(np.abs(step).max(axis=1), _unseen(problem, z, starts, better))
+    errors = np.maximum(np.abs(step).max(axis=1), _unseen(halves, z, starts, better))
     return np.where(np.isnan(errors), np.inf, errors)
 
 
@@ -208,16 +208,16 @@ def overshoots(problem: Collocation, z: Array) -> Array | float:
     return np.maximum(values.max(axis=1) - system.upper, system.lower - values.min(axis=1))
 
 
-def _unseen(problem: Collocation, z: Array, starts: Array, halves: Array) -> Array:
+def _unseen(halves: Collocation, z: Array, starts: Array, values: Array) -> Array:
     """The error from a jump before an element's first point, which only the slopes give away."""
-    mesh = problem.mesh
-    half = ((mesh.right - mesh.left) / 2)[:, None]
-    outgoing = STARTING_SLOPE[0] * starts + STARTING_SLOPE[1:] @ halves[:, :STAGES]
-    incoming = np.roll(SLOPES[-1] @ halves[:, STAGES - 1 :] / half, 1, axis=0)
+    mesh, system = halves.mesh, halves.system
+    first, second = (mesh.right - mesh.left).reshape(-1, 2).T[:, :, None]
+    outgoing = STARTING_SLOPE[0] * starts + STARTING_SLOPE[1:] @ values[:, :STAGES]
+    incoming = np.roll(SLOPES[-1] @ values[:, STAGES - 1 :] / second, 1, axis=0)
     fresh = np.union1d(mesh.offsets[:-1], np.flatnonzero(mesh.jumps[:-1]) + 1)
     times = (mesh.left + mesh.resolution)[fresh]
-    incoming[fresh] = problem.system.rhs(times, starts[fresh], z[: problem.system.count])
-    return POINTS[1] * np.abs(outgoing - half * incoming)
+    incoming[fresh // 2] = system.rhs(times, starts[fresh // 2], z[: system.count])
+    return POINTS[1] * np.abs(outgoing - first * incoming)
 
 
 def newton_step(jacobian: sp.csr_array, values: Array) -> Array:

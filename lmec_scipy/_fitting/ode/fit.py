@@ -36,14 +36,18 @@ from .mesh import Accuracy
 from .pointwise import Pointwise
 from .result import OdeResult
 from .search import Search
-from .solves import Solves
+from .solves import Estimate, Solves
 from .system import System
 
 #: By default the mesh may have this many elements for each time and break, beyond the least.
 ELEMENTS_PER_TIME, LEAST_LIMIT = 20, 5000
 #: Below this, rounding would swamp the estimate of the error.
 LEAST_RTOL = 1e-12
-INTERRUPTED = "The fit was interrupted. Go on from this result's x."
+INTERRUPTED = {
+    "success": False,
+    "status": CODES[Status.CALLBACK],
+    "message": "The fit was interrupted. Go on from this result's x.",
+}
 #: Keywords of `fit` that are about its residuals' Jacobian or its x, which here are others.
 NOT_TAKEN = {
     *("jac", "col_deriv", "jac_sparsity", "diff_step", "finite_diff_rel_step", "eps", "epsfcn"),
@@ -217,14 +221,11 @@ class _Fits:
             with np.errstate(all="ignore"):
                 return Answer(search, search.from_start(self.system))
         except KeyboardInterrupt as stop:
-            vars(stop).pop("result", None)
-            if (latest := search.latest) is not None:
-                fields = {
-                    "success": False,
-                    "status": CODES[Status.CALLBACK],
-                    "message": INTERRUPTED,
-                }
-                vars(stop).update(result=Answer(search, latest, fields))
+            unfinished, best = vars(stop).pop("result", None), search.latest
+            if best is None and isinstance(unfinished, Estimate):
+                best = search.judged(unfinished)
+            if best is not None:
+                vars(stop).update(result=Answer(search, best, INTERRUPTED))
             raise
 
     def end_of(self, result: Answer, start: Array) -> End:

@@ -48,12 +48,18 @@ class Mesh:
 
     @classmethod
     def between(cls, edges: list[Array], breaks: list[Array]) -> Mesh:
-        """From each experiment's edges, which rise and include its breaks."""
+        """From each experiment's edges, which rise and include its breaks, to rounding."""
+        jumps = []
+        for (_, *ends), times in zip(edges, breaks, strict=True):
+            slack = RESOLUTION * np.abs(ends)
+            jumps.append(
+                np.searchsorted(times, ends - slack) < np.searchsorted(times, ends + slack, "right")
+            )
         return cls(
             np.concatenate([each[:-1] for each in edges]),
             np.concatenate([each[1:] for each in edges]),
             np.repeat(np.arange(len(edges)), [each.size - 1 for each in edges]),
-            np.concatenate([np.isin(e[1:], b) for e, b in zip(edges, breaks, strict=True)]),
+            np.concatenate(jumps),
         )
 
     @property
@@ -100,12 +106,16 @@ class Mesh:
 
     def interpolation(self, experiment: Array, t: Array) -> sp.csr_array:
         """From the nodes' values to those at these times, of these experiments."""
-        # Complex numbers sort by their real parts first.
-        elements = np.searchsorted(self.experiment + 1j * self.right, experiment + 1j * t)
-        share = (t - self.left[elements]) / (self.right - self.left)[elements]
-        weights = legendre.legvander(2 * share - 1, STAGES) @ COEFFICIENTS
-        weights[share == 0], weights[share == 1] = POINTS == 0, POINTS == 1
-        return self._matrix(elements, weights)
+        elements = self._holding(experiment, t)
+        return self._at(elements, t - self.left[elements])
+
+    def transfer(self, finer: Mesh) -> sp.csr_array:
+        """From the nodes' values to those at the collocation points of a split mesh."""
+        elements = self._holding(finer.experiment, finer.right)
+        # Offsets keep the digits that times would lose, if they lie far from zero.
+        offsets = np.outer(finer.right - finer.left, POINTS[1:])
+        offsets += (finer.left - self.left[elements])[:, None]
+        return self._at(np.repeat(elements, STAGES), offsets.ravel())
 
     def split(self, pieces: Array | int) -> Mesh:
         """With each element cut into so many equal ones."""
@@ -116,6 +126,16 @@ class Mesh:
         last = place + 1 == pieces[parent]
         right = np.where(last, self.right[parent], np.roll(left, -1))
         return Mesh(left, right, self.experiment[parent], self.jumps[parent] & last)
+
+    def _holding(self, experiment: Array, t: Array) -> Array:
+        # Complex numbers sort by their real parts first.
+        return np.searchsorted(self.experiment + 1j * self.right, experiment + 1j * t)
+
+    def _at(self, elements: Array, offsets: Array) -> sp.csr_array:
+        share = offsets / (self.right - self.left)[elements]
+        weights = legendre.legvander(2 * share - 1, STAGES) @ COEFFICIENTS
+        weights[share == 0], weights[share == 1] = POINTS == 0, POINTS == 1
+        return self._matrix(elements, weights)
 
     def _matrix(self, elements: Array, weights: Array) -> sp.csr_array:
         starts = (STAGES + 1) * np.arange(elements.size + 1)
@@ -136,8 +156,8 @@ class Trajectory:
 
     def on(self, mesh: Mesh) -> Trajectory:
         """The same polynomials, on a finer mesh."""
-        matrix = self.mesh.interpolation(np.repeat(mesh.experiment, STAGES), mesh.times)
-        return Trajectory(mesh, np.vstack([self.values[: mesh.experiments], matrix @ self.values]))
+        interior = self.mesh.transfer(mesh) @ self.values
+        return Trajectory(mesh, np.vstack([self.values[: mesh.experiments], interior]))
 
     def magnitudes(self) -> Array:
         """Each state's largest absolute value, on each element."""

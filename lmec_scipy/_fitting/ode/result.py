@@ -71,13 +71,10 @@ class Curves:
         if record.data.y_sigma is None:
             return None
         table = np.where(np.isnan(record.table), np.nan, record.data.shaped(record.data.y_sigma))
-        own = table[record.rows(experiment)]
-        ends = (
-            np.where(np.isnan(own).all(axis=0), each.reduce(table), each.reduce(own))
-            for each in (np.fmin, np.fmax)
-        )
-        least, most = (each[0] if record.flat else each for each in ends)
-        return least if np.array_equal(least, most) else None
+        own = (record.experiment == experiment)[:, None]
+        table = np.where(own | np.isnan(table[own[:, 0]]).all(axis=0), table, np.nan)
+        least, most = np.fmin.reduce(table), np.fmax.reduce(table)
+        return (least[0] if record.flat else least) if np.array_equal(least, most) else None
 
     def title(self, column: int) -> str:
         system = self.system

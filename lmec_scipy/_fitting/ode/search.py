@@ -48,9 +48,8 @@ class Judged:
 
     def excess(self, accuracy: Accuracy) -> Array:
         """Each error over its tolerance."""
-        errors = np.maximum(
-            self.errors, self.overshoots - 2 * accuracy.slack(self.estimate.trajectory)
-        )
+        slack = accuracy.slack(self.estimate.trajectory)
+        errors = np.maximum(self.errors, self.overshoots - 2 * slack)
         return errors / (accuracy.rtol * self.estimate.sizes(accuracy))
 
     def meets(self, accuracy: Accuracy) -> bool:
@@ -58,6 +57,8 @@ class Judged:
 
 
 class Search:
+    """The course of one fit, or of one further solve from its answer."""
+
     def __init__(self, solves: Solves, accuracy: Accuracy, most_elements: float) -> None:
         self.solves, self.accuracy, self.most_elements = solves, accuracy, most_elements
         #: What an interrupt leaves the user.
@@ -102,7 +103,7 @@ class Search:
         """On a mesh that can hold the states' fronts: a coarser one would mislead the fit."""
         for _ in range(RELAXED_ROUNDS):
             relaxed = self.solves.relaxed(start, RELAXED)
-            judged = self._judged(replace(relaxed, solution=None), of_mesh=True)
+            judged = self.judged(replace(relaxed, solution=None), of_mesh=True)
             if judged.meets(RELAXED.accuracy) or not (finer := self._finer(judged, RELAXED)):
                 return relaxed
             start = finer
@@ -116,7 +117,7 @@ class Search:
         for _ in range(MOST_ROUNDS):
             if not np.isfinite((trajectory := integrated(system, x, mesh)).values).all():
                 return None
-            judged = self._judged(Estimate(system, x, trajectory))
+            judged = self.judged(Estimate(system, x, trajectory))
             start, pieces = judged.estimate, self._pieces(judged, SHOT)
             if judged.meets(SHOT.accuracy) or pieces.max() == 1:
                 break
@@ -135,9 +136,9 @@ class Search:
 
     def _step(self, start: Estimate, stage: Stage, near: bool) -> Judged:
         estimate = self.solves.constrained(start, stage, near)
-        return self._judged(estimate, of_mesh=bool(stage.roughness) and estimate.solved)
+        return self.judged(estimate, of_mesh=bool(stage.roughness) and estimate.solved)
 
-    def _judged(self, estimate: Estimate, of_mesh: bool = False) -> Judged:
+    def judged(self, estimate: Estimate, of_mesh: bool = False) -> Judged:
         """The probe is repeated here, since `rhs` may take other branches than at the start."""
         estimate = replace(estimate, system=estimate.system.probed(estimate.trajectory, estimate.x))
         contrast = self.solves.problem(estimate).contrast(z := estimate.z)
@@ -197,10 +198,8 @@ class Search:
 
 def _is_sound(rough: Estimate) -> bool:
     """Whether the discrete equations hold, as they do while a fit creeps along a valley."""
-    solution = rough.solution
-    return solution is not None and (
-        solution.success or solution.constr_violation <= ROUGH.roughness
-    )
+    violation = np.inf if rough.solution is None else rough.solution.constr_violation
+    return rough.solved or violation <= ROUGH.roughness
 
 
 def _rank(rough: Judged) -> tuple[bool, float]:

@@ -207,10 +207,13 @@ class Solves:
         return solution
 
     def _solved(self, problem: Collocation, whole: Description) -> Estimate:
-        solution = self._counted(whole)
-        z, first, limits = solution.x, problem.first, whole.parameters
-        held = ((z == limits.lower) | (z == limits.upper))[first:].reshape(-1, problem.states)
-        return Estimate(problem.system, z[:first], problem.trajectory(z), solution, held)
+        """An interrupt goes on with the best estimate so far as its ``result``."""
+        try:
+            return _estimate(problem, self._counted(whole))
+        except KeyboardInterrupt as stop:
+            if isinstance(best := getattr(stop, "result", None), Solution):
+                vars(stop).update(result=_estimate(problem, best))
+            raise
 
     def _narrowed(self, callback: Any) -> Any:
         """The user's callback, which sees x and not z, and counts on through all the solves."""
@@ -228,6 +231,12 @@ class Solves:
             return callback(*map(shown, args), **{key: shown(each) for key, each in named.items()})
 
         return narrowed if callable(callback) else callback
+
+
+def _estimate(problem: Collocation, solution: Solution) -> Estimate:
+    z, first, limits = solution.x, problem.first, solution.description.parameters
+    held = ((z == limits.lower) | (z == limits.upper))[first:].reshape(-1, problem.states)
+    return Estimate(problem.system, z[:first], problem.trajectory(z), solution, held)
 
 
 def _ranges(problem: Collocation, at: Estimate, measured: Array) -> Array:

@@ -10,7 +10,7 @@ from ..._linalg.matrices import Array
 from ..._model.parameters import Parameters
 from .collocation import NEWTON_STEPS, SETTLED, Collocation, newton_step, unknowns
 from .integration import MOST_STEPS, integrate, solution
-from .mesh import STAGES, Mesh, Trajectory, sizes_of
+from .mesh import RESOLUTION, STAGES, Mesh, Trajectory, sizes_of
 from .solves import Estimate
 from .system import Record, System
 
@@ -39,9 +39,8 @@ def guesses(
     def offered(guess: Trajectory | None, relax: bool) -> Iterator[tuple[Estimate, bool]]:
         if guess is None or not problem.is_defined(z := unknowns(x, guess)):
             return
-        if np.isfinite(
-            problem.defect_jacobian(z).data.sum() + problem.misfit_jacobian(z).data.sum()
-        ):
+        jacobians = problem.defect_jacobian(z), problem.misfit_jacobian(z)
+        if all(np.isfinite(each.data).all() for each in jacobians):
             yield Estimate(system.probed(guess, x), x, guess), relax
 
     driven = _driven(problem, constant, hidden) if hidden.any() else None
@@ -81,9 +80,12 @@ def first_mesh(record: Record, most_elements: float) -> Mesh:
 
 
 def _without_slivers(edges: Array, breaks: Array) -> Array:
-    """With the breaks, each of which takes the place of the nearest inner edge."""
+    """Each break takes the place of the nearest inner edge. Times equal to rounding are one."""
     nearest = np.rint(np.interp(breaks, edges, np.arange(edges.size))).astype(int)
-    return np.union1d(np.delete(edges, nearest[(nearest > 0) & (nearest < edges.size - 1)]), breaks)
+    joined = np.delete(edges, nearest[(nearest > 0) & (nearest < edges.size - 1)])
+    inner = np.union1d(joined[1:-1], breaks)
+    gaps = np.minimum(np.diff(inner, prepend=edges[0]), edges[-1] - inner)
+    return np.r_[edges[0], inner[gaps > RESOLUTION * np.abs(inner)], edges[-1]]
 
 
 def _smoothed(record: Record, experiment: int, column: int) -> tuple[Array, Array]:
