@@ -1,9 +1,9 @@
 """Sphinx's settings. The build needs Sphinx, the installed package, and no network."""
 
-from importlib import metadata
+import lmec_scipy
 
 project = "lmec_scipy"
-version = release = metadata.version(project)
+version = release = lmec_scipy.__version__
 
 extensions = ["sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build"]
