@@ -77,7 +77,9 @@ def test_kinetics_matches_a_fit_of_the_closed_form():
     assert_allclose(example.result.x, scipys(residuals, [2, 1.2, 0.3]), rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["decay", "spectrum", "circle", "kinetics"])
+@pytest.mark.parametrize(
+    "name", ["decay", "spectrum", "circle", "kinetics", "counts", "image_cube"]
+)
 def test_pictures_are_saved(name, tmp_path):
     pytest.importorskip("matplotlib").use("Agg")
     run(f"{name}.py", tmp_path / "picture.png")
