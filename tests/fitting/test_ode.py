@@ -320,6 +320,19 @@ def test_keywords_mean_what_they_do_in_fit(keywords):
     assert_same(fit_spring(**keywords), fit(swing, T, Y, [2, 0.21], **keywords))
 
 
+def test_labels_are_followed(plain):
+    pandas = pytest.importorskip("pandas")
+    given = {"y": pandas.DataFrame({"x": Y}), "y0": pandas.Series({"v": 0, "x": 1})}
+    assert_same(fit_spring(**given, state_names=["x", "v"], observe=None), plain)
+    with pytest.raises(ValueError, match="the columns of `y`"):
+        fit_spring(y=given["y"], y0={"x": 1, "v": 0}, observe=["v"])
+
+
+def test_initial_values_alone():
+    result = fit_spring(rhs=lambda t, y: spring(t, y, 2, 0.15), p0=[], y0=[3, 0], fit_y0=[0])
+    assert_agrees(result, lambda p: swing(T, 2, 0.15, *p) - Y, [1])
+
+
 def test_counts_that_die_away():
     counts = np.random.default_rng(1).poisson(300 * np.exp(-1.1 * T))
     result = fit_ode(decay, T, counts, [0.2], [100], 0, fit_y0=True, loss="poisson")

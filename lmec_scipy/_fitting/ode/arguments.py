@@ -13,11 +13,30 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from ..._linalg.matrices import Array, to_dense
 from ..._model.blocks import Residuals
 from ..._model.data import Data
+from ..._model.names import arguments_of
 from ..._model.parameters import Parameters, by_place, parse_parameters, parse_priors
 from ..._problem.arrays import real_array, with_nans
 from ..._problem.variables import parse_bounds
 from .pointwise import Pointwise
 from .system import Record
+
+
+def by_label(y0: Any, state_names: Any) -> tuple[Any, Any]:
+    """`y0` by place and the states' names, where dicts or pandas' labels name its entries."""
+    if hasattr(y0, "columns"):
+        y0 = [row for _, row in y0.iterrows()]
+    several = isinstance(y0, list | tuple)
+    placed = []
+    for each in y0 if several else [y0]:
+        if hasattr(each, "keys") and all(isinstance(key, str) for key in dict(each)):
+            state_names = list(dict(each)) if state_names is None else state_names
+            if sorted(dict(each)) != sorted(names := parse_state_names(state_names, len(each))):
+                raise ValueError(
+                    f"`y0` names {list(dict(each))}, but the states are {list(names)}."
+                )
+            each = [each[name] for name in names]
+        placed.append(each)
+    return placed if several else placed[0], state_names
 
 
 def parse_record(
@@ -31,6 +50,8 @@ def parse_record(
     if initial.ndim == 2:
         _one_each(initial, count, "`y0`")
     given = _one_each(y, count, "`y`") if listed else [y]
+    if all(hasattr(each, "columns") and set(each) == set(given[0]) for each in given):
+        given = [each[list(given[0])] for each in given]
     times = [np.atleast_1d(with_nans(each, "`t`")) for each in (t if _is_list(t) else [t] * count)]
     values = [np.atleast_1d(with_nans(each, "`y`")) for each in given]
     for time, value in zip(times, values, strict=True):
@@ -174,7 +195,10 @@ def parse_unknowns(
     """The parameters of `rhs`, and then the `initial` values, which the dicts may name too."""
     labels = initial.names or ()
     (bounds, own_bounds), (fixed, own_fixed) = _apart(bounds, labels), _apart(fixed, labels)
-    first = parse_parameters(rhs, "`rhs`", p0, bounds, names, fixed, leading=2)
+    first = Parameters((), *np.empty((3, 0)))
+    only_initial = labels and callable(rhs) and arguments_of(rhs, 2) == ({}, False)
+    if not only_initial or (p0 is not None and np.size(p0)):
+        first = parse_parameters(rhs, "`rhs`", p0, bounds, names, fixed, leading=2)
     lower, upper = parse_bounds(by_place(own_bounds, labels) if own_bounds else None, len(labels))
     lower, upper = np.maximum(lower, initial.lower), np.minimum(upper, initial.upper)
     if (outside := (initial.start < lower) | (initial.start > upper)).any():
@@ -221,7 +245,7 @@ def parse_functions(
         measured = Pointwise.of(observe, "`observe`", record.times[0], inside, p)
         outputs = measured.outputs
     else:
-        measured = parse_states(range(y0.size) if observe is None else observe, names, "`observe`")
+        measured = _measured_states(observe, record.columns, names)
         outputs = measured.size
     if outputs != (columns := record.data.shape[1]):
         raise ValueError(
@@ -230,6 +254,20 @@ def parse_functions(
             "`observe`, in the order of the columns."
         )
     return field, measured
+
+
+def _measured_states(observe: Any, columns: Sequence[str] | None, names: Sequence[str]) -> Array:
+    """A table whose columns all name states says by itself what it measures."""
+    listed = parse_states(range(len(names)) if observe is None else observe, names, "`observe`")
+    if columns is None or not all(each in names and not each.isdigit() for each in columns):
+        return listed
+    labelled = parse_states(columns, names, "`y`")
+    if observe is not None and not np.array_equal(listed, labelled):
+        raise ValueError(
+            f"`observe` lists {[names[i] for i in listed]}, but the columns of `y` are "
+            f"{list(columns)}. Leave out `observe`, or choose the columns in its order."
+        )
+    return labelled
 
 
 def parse_constraints(given: Any, x: Array) -> list[LinearConstraint | NonlinearConstraint]:

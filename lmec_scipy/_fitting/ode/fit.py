@@ -24,6 +24,7 @@ from ..._run.starts import best_from
 from ..._solver.status import Status
 from .answer import Answer
 from .arguments import (
+    by_label,
     parse_constraints,
     parse_fitted,
     parse_functions,
@@ -103,11 +104,13 @@ def fit_ode(
     p0 : array_like, dict or None
         The start of the parameters, as for `fit`.
     y0 : array_like, shape (n,), or a list of them
-        The state at `t0`, or a guess at it where `fit_y0` says so.
+        The state at `t0`, or a guess at it where `fit_y0` says so. A dict or a pandas Series goes
+        by `state_names`, or else gives them.
     t0 : float or one for each experiment, optional
         By default the first time in `t`.
     observe : sequence of int or str, or callable, optional
-        The state that each column of `y` measures; by default all in turn. Or a function
+        The state that each column of `y` measures; by default all in turn, or those that the
+        columns of a table name. Or a function
         ``observe(t, state, *parameters)`` that returns the q measured quantities.
     fit_y0 : bool or sequence of int or str, optional
         The entries of `y0` to estimate, or a list of such for each experiment. They follow the
@@ -165,6 +168,7 @@ def fit_ode(
         raise ValueError(f"`derivatives` must be None or 'jax', not {derivatives!r}.")
     settings = model_settings(None, kwargs.pop("method", None), kwargs)
 
+    y0, state_names = by_label(y0, state_names)
     record = parse_record(t, y, y0, t0, breaks, sigma, nan_policy)
     labels = parse_state_names(state_names, record.y0.shape[1])
     lower, upper = parse_state_bounds(state_bounds, labels, record.y0)
