@@ -14,6 +14,7 @@ default_role = "literal"
 autodoc_member_order = "bysource"
 napoleon_google_docstring = False
 napoleon_use_ivar = True
+napoleon_use_param = False  # Arguments that share a description are listed together.
 napoleon_use_rtype = False
 
 html_show_copyright = False
