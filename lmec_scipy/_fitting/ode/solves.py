@@ -32,6 +32,8 @@ LIGHT_DAMPING = 1e-10
 LEAST_SCALE = 0.1
 #: The defects that a solve leaves are at most this share of the error that the mesh may have.
 DEFECT_SHARE = 0.01
+#: The decrease of the cost that it leaves is this share of that error, relative to the cost.
+COST_SHARE = 0.02
 #: The endings that no further solve may follow.
 FINAL = Status.CALLBACK, Status.MAX_EVALUATIONS, Status.MAX_TIME
 
@@ -189,8 +191,8 @@ class Solves:
             maxiter=min(stage.iterations, left),
             maxfev=options.maxfev - self.evaluations,
             max_time=max(options.max_time - self.seconds, 0.0),
-            ftol=max(given.ftol, stage.roughness),
-            # Unless asked, take no steps for digits beyond `ftol`: the mesh does not have them.
+            # Unless asked, spend nothing on digits that the mesh does not have.
+            ftol=max(given.ftol, stage.roughness or COST_SHARE * rtol * (given.ftol >= TOLERANCE)),
             xtol=given.xtol if given.xtol < TOLERANCE else max(given.xtol, rtol**0.5),
             ctol=stage.roughness or min(given.ctol, DEFECT_SHARE * rtol),
             workers=None,
