@@ -5,7 +5,7 @@ JAX is imported when one of these is built, and not before.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -83,22 +83,25 @@ class JaxRows:
         return result.astype(np.promote_types(result.dtype, float))
 
 
-def by_name(fun: Callable[..., Any], x: Any, places: Mapping[str, Any], *args: Any) -> Any:
-    """``fun(x, *args)`` for a traced x, which answers to names if `fun` uses any."""
+def by_name(fun: Callable[..., Any], x: Any, index: Callable[[Any], Any], *args: Any) -> Any:
+    """``fun(x, *args)`` for a traced x, which answers to names if `fun` uses any.
+
+    `index` turns a name into an index, and leaves any other key as it is.
+    """
     try:
         return fun(x, *args)
     except (TypeError, IndexError):
-        return fun(_Named(x, places), *args)
+        return fun(_Named(x, index), *args)
 
 
 class _Named:
     """JAX's tracers cannot be subclassed, so this stands in for one."""
 
-    def __init__(self, x: Any, places: Mapping[str, Any]) -> None:
-        self._x, self._places = x, places
+    def __init__(self, x: Any, index: Callable[[Any], Any]) -> None:
+        self._x, self._index = x, index
 
     def __getitem__(self, key: Any) -> Any:
-        return self._x[self._places[key] if isinstance(key, str) else key]
+        return self._x[self._index(key)]
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._x)

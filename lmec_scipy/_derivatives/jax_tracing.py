@@ -54,6 +54,7 @@ class Traced:
                 raise TypeError(
                     f"JAX cannot trace {name}. Write it with jax.numpy in place of numpy and math, "
                     "jax.numpy.where in place of `if`, and `a.at[i].set(v)` for `a[i] = v`. "
+                    "Give it NumPy arrays in place of pandas data. "
                     f"Or give it a `jac` of its own. The cause: {_first_line(error)}"
                 ) from error
             program, self._numbers = _split(trace)

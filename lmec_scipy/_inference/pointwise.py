@@ -7,12 +7,13 @@ another x. Its values there are not those of the fit.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._linalg.matrices import Array, largest
-from .._model.predictors import observations
+from .._model.predictors import is_table, observations
 
 #: Values may differ by this share of the data's scatter about the fit, and by this of their size.
 #: That leaves room for a solver inside the model which chooses its own steps, and for float32.
@@ -37,11 +38,24 @@ def is_pointwise(curve: Callable[[Any], Array], x: Any, y: Array, new_x: Any) ->
         fitted = np.broadcast_arrays(curve(x), y)[0]
         allowed = SCATTER_SHARE * np.nanmedian(np.abs(y - fitted))
         allowed += SIZE_SHARE * largest(np.nan_to_num(fitted).ravel())
-        if plain and x.ndim == 1 and new_x.ndim <= 1 and fitted.shape[-1:] == x.shape:
-            gap = _gap_when_merged(curve, x, fitted, new_x.ravel())
-        else:
-            gap = _gap_when_thinned(curve, x, fitted)
-    return not gap > allowed
+
+        def gap(axis: int) -> float:
+            along, values = partial(_with_last, axis, curve), _with_last(axis, np.asarray, fitted)
+            if plain and x.ndim == 1 and new_x.ndim <= 1 and values.shape[-1:] == x.shape:
+                return _gap_when_merged(along, x, values, new_x.ravel())
+            return _gap_when_thinned(along, x, values)
+
+        return any(not gap(axis) > allowed for axis in _axes_along(x, fitted.shape))
+
+
+def _axes_along(x: Any, shape: tuple[int, ...]) -> list[int]:
+    """The axes of y, from its end, along which the observations may run: those as long as x."""
+    lengths = getattr(x, "shape", ())[: 1 if is_table(x) else None]
+    return [axis for axis in range(-len(shape), 0) if (shape[axis],) == lengths] or [-1]
+
+
+def _with_last(axis: int, curve: Callable[[Any], Array], x: Any) -> Array:
+    return curve(x) if axis == -1 else np.moveaxis(curve(x), axis, -1)
 
 
 def _gap_when_merged(curve: Callable[[Any], Array], x: Array, fitted: Array, new_x: Array) -> float:
@@ -62,7 +76,8 @@ def _gap_when_thinned(curve: Callable[[Any], Array], x: Any, fitted: Array) -> f
     try:
         count = fitted.shape[-1]
         kept = np.flatnonzero((np.arange(count) % 3 != 1) | (np.arange(count) > count // 2))
-        thinned = curve(observations(x, kept)) - fitted[..., kept]
+        expected = fitted[..., kept]
+        thinned = np.broadcast_to(curve(observations(x, kept)), expected.shape) - expected
     except Exception:  # Only the model can take this x apart, so nothing is known against it.
         return 0.0
     return largest(np.nan_to_num(thinned).ravel())

@@ -101,6 +101,12 @@ class Places(dict[str, Any]):
             raise UnknownName(_unknown(name, stems, label))
         return self[name]
 
+    def index(self, key: Any) -> Any:
+        """A name or a list of names as an index. Any other key is one already."""
+        if isinstance(key, list) and any(isinstance(each, str) for each in key):
+            return np.hstack([self.index(each) for each in key])
+        return self.find(key, "The index") if isinstance(key, str) else key
+
 
 class Named(np.ndarray):
     """The parameters, which also answer to ``p["rate"]``. Whatever is made of them is plain."""
@@ -113,8 +119,8 @@ class Named(np.ndarray):
         return self
 
     def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, str) and self._places is not None:
-            key = self._places.find(key, "The index")
+        if self._places is not None:
+            key = self._places.index(key)
         return self.view(np.ndarray)[key]
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
@@ -130,7 +136,7 @@ class ByName:
 
     def __call__(self, parameters: Array, *more: Any) -> Any:
         if not isinstance(parameters, np.ndarray):  # JAX is tracing the function.
-            return jax_models.by_name(self.function, parameters, self.places, *more)
+            return jax_models.by_name(self.function, parameters, self.places.index, *more)
         return self.function(Named(parameters, self.places), *more)
 
 

@@ -85,7 +85,7 @@ def parse_parameters(
     p0 = labelled(p0, names or tuple(arguments), any_labels=open_ended and not arguments)
     if p0 is not None and not hasattr(p0, "keys"):
         p0 = real_array(p0, "`p0`").ravel()
-    defaults = _without_flags(arguments, p0, names) if flags else arguments
+    defaults = _without_flags(arguments, p0, names, bounds, fixed, priors) if flags else arguments
     known = list(names or defaults)
 
     by_name = p0 is not None and not isinstance(p0, np.ndarray)
@@ -202,19 +202,34 @@ def _by_name(given: Any, label: str, entry: str) -> Mapping[str, Any]:
     return dict(given.items())
 
 
-def _without_flags(arguments: dict[str, Any], p0: Any, names: Any) -> dict[str, Any]:
-    """A default that is a bool, a string or None marks a flag, unless `p0` gives it a value."""
+def _without_flags(
+    arguments: dict[str, Any], p0: Any, names: Any, bounds: Any, *others: Any
+) -> dict[str, Any]:
+    """A default that is a bool, a string or None marks a flag, unless `p0` gives it a value.
+
+    Bounds on an argument, or its name in one of the `others`, also show it to be a parameter.
+    """
     flags = {name for name, value in arguments.items() if isinstance(value, bool | str | None)}
     if not flags:
         return arguments
     by_order = p0 if isinstance(p0, np.ndarray) else names
     if by_order is None:
         flags -= set(p0 or ())
+        if hasattr(bounds, "keys"):
+            others += (bounds,)
+        elif _has_limits_for(len(arguments), bounds):
+            return arguments
     elif len(by_order) <= len(arguments) - len(flags):  # A number may well be meant for a None.
         flags = {name for name in flags if arguments[name] is not None}
     else:
         return arguments
+    flags = flags.difference(*(each.keys() for each in others if hasattr(each, "keys")))
     return {name: value for name, value in arguments.items() if name not in flags}
+
+
+def _has_limits_for(count: int, bounds: Any) -> bool:
+    sides = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else bounds
+    return count > 1 and np.iterable(sides) and any(np.size(side) == count for side in sides)
 
 
 def _skipped(
@@ -238,7 +253,7 @@ def _is_for_the_rest(
 
 
 def _named_start(p0: Any, known: list[str], defaults: dict[str, Any], bounds: Any) -> Array:
-    start = _default_start(*parse_bounds(None if bounds is UNBOUNDED else bounds, len(known)))
+    start = default_start(*parse_bounds(None if bounds is UNBOUNDED else bounds, len(known)))
     if p0 is not None:
         check_known(p0, known, "`p0`")
         for i, name in enumerate(known):
@@ -302,7 +317,7 @@ def _one_number(given: Any, label: str) -> float:
     return value.item()
 
 
-def _default_start(lower: Array, upper: Array) -> Array:
+def default_start(lower: Array, upper: Array) -> Array:
     """SciPy's: the middle of two bounds, one inside a single bound, and otherwise 1."""
     below, above = np.isfinite(lower), np.isfinite(upper)
     low, high = np.where(below, lower, 0.0), np.where(above, upper, 0.0)

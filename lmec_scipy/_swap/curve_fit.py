@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -14,13 +14,13 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from .._linalg.matrices import EPS, Array
 from .._model.data import Data
-from .._model.parameters import UNBOUNDED
+from .._model.parameters import UNBOUNDED, default_start
 from .._problem.calls import signature_of
 from .._scipy import curve_fit as own
 from .caller import warn_caller
 from .functions import require
-from .least_squares import as_scipy, has_bounds, sides
-from .squares import OWN_KEYWORDS, SPENT, Jacobian, Residuals, solved
+from .least_squares import KEYWORDS, as_scipy, has_bounds, is_meant_for_lmec, keywords_of, sides
+from .squares import SPENT, Jacobian, Residuals, solved
 
 #: MINPACK's pivots count from 1 before this version of SciPy, and from 0 since.
 PIVOTS_FROM_ZERO = "1.15.0"
@@ -31,7 +31,11 @@ CONVERGED = "Both actual and predicted relative reductions in the sum of squares
 
 
 def curve_fit(**arguments: Any) -> tuple[Any, ...]:
-    return (_as_scipy if OWN_KEYWORDS.isdisjoint(arguments) else own.curve_fit)(**arguments)
+    method, bounds = arguments.get("method"), arguments.get("bounds")
+    if method is None and bounds is not None and not isinstance(bounds, Mapping):
+        method = "trf" if has_bounds(*sides(bounds, 1)) else "lm"
+    keywords = MINPACK_KEYWORDS if method in (None, "lm") else OTHER_KEYWORDS
+    return (own.curve_fit if is_meant_for_lmec(arguments, keywords) else _as_scipy)(**arguments)
 
 
 def _as_scipy(
@@ -53,7 +57,7 @@ def _as_scipy(
     require("args" not in kwargs, "the model takes no `args`")
     lower, upper = sides(bounds, _count_parameters(f) if p0 is None else np.size(p0))
     bounded = has_bounds(lower, upper)
-    start = _default_start(lower, upper) if p0 is None else np.array(p0, float).ravel()
+    start = default_start(lower, upper) if p0 is None else np.array(p0, float).ravel()
     curve = Curve(f, jac, xdata, ydata, sigma, check_finite, nan_policy)
     # Which minimum a run finds from the default start is luck, so a poor one is not kept.
     sets = curve.sets() if p0 is None else ()
@@ -158,13 +162,6 @@ def _count_parameters(model: Callable[..., Any]) -> int:
     return count
 
 
-def _default_start(lower: Array, upper: Array) -> Array:
-    """The middle of two bounds, one inside a single bound, and otherwise 1."""
-    below, above = np.isfinite(lower), np.isfinite(upper)
-    low, high = np.where(below, lower, 0.0), np.where(above, upper, 0.0)
-    return np.where(above, np.where(below, (low + high) / 2, high - 1), low + 1)
-
-
 def _as_minpack(
     curve: Curve,
     start: Array,
@@ -201,6 +198,10 @@ def _as_minpack(
         raise RuntimeError(f"Optimal parameters not found: {reason}")
     # MINPACK counts the calls for differences too.
     return result, {"nfev": residuals.calls} | ({"njev": result.get("njev")} if jacobian else {})
+
+
+MINPACK_KEYWORDS = keywords_of(_as_scipy) | keywords_of(_as_minpack)
+OTHER_KEYWORDS = keywords_of(_as_scipy) | KEYWORDS | {"maxfev"}
 
 
 def _inverse(jacobian: Array) -> Array | None:

@@ -15,11 +15,6 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._linalg.matrices import Array
 
-#: lmec's options that no method of SciPy has. They count wherever SciPy would refuse them.
-OWN_OPTIONS = frozenset(
-    ["ctol", "max_time", "preset", "linear_solver", "preconditioner", "diff_scheme"]
-    + ["warm_start", "check_conditions"]
-)
 SCHEMES = "2-point", "3-point", "cs"
 #: Before this version, SciPy's optimisers return sparse matrices rather than sparse arrays.
 SPARSE_ARRAYS_FROM = "1.16.0"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -18,7 +19,7 @@ from . import printing
 from .caller import warn_within
 from .functions import require
 from .minimize import wants_result
-from .squares import MESSAGES, OWN_KEYWORDS, UNFINISHED, Jacobian, Residuals, solved
+from .squares import MESSAGES, UNFINISHED, Jacobian, Residuals, solved
 
 #: How far 'trf' moves a start off a bound, relative to the larger of that bound and 1.
 START_INSIDE = 1e-10
@@ -27,11 +28,25 @@ NEARLY_ZERO = np.finfo(float).tiny ** 0.25
 
 
 def least_squares(**arguments: Any) -> OptimizeResult:
-    if OWN_KEYWORDS.isdisjoint(arguments):
+    if not is_meant_for_lmec(arguments, KEYWORDS):
         return as_scipy(False, (), **arguments)
     result = own.least_squares(**arguments)
     result["status"] = result.status if result.status in MESSAGES else UNFINISHED
     return result
+
+
+def is_meant_for_lmec(arguments: Mapping[str, Any], keywords: frozenset[str]) -> bool:
+    """Whether a call has what only lmec's own function takes, where SciPy's has these keywords."""
+    if not keywords.issuperset(arguments) or isinstance(arguments.get("p0"), Mapping):
+        return True
+    if (bounds := arguments.get("bounds")) is None:
+        return False
+    return isinstance(bounds, Mapping) or bool(np.any(np.equal(*sides(bounds, 1))))
+
+
+def keywords_of(function: Callable[..., Any]) -> frozenset[str]:
+    every = inspect.signature(function).parameters.values()
+    return frozenset(p.name for p in every if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY))
 
 
 def as_scipy(
@@ -99,6 +114,9 @@ def as_scipy(
     if verbose:
         print(printing.fit_summary(result))
     return result
+
+
+KEYWORDS = keywords_of(as_scipy)
 
 
 def has_bounds(lower: Array, upper: Array) -> bool:

@@ -19,10 +19,8 @@ from .._model.settings import DEFAULT, parse_settings
 from .._model.starts import solve_best
 from .._problem.problem import UndefinedStart
 from .._results.outcome import fit_result
-from .functions import OWN_OPTIONS, Followed, floats, is_implicit, require, scipys_sparse
+from .functions import Followed, floats, is_implicit, require, scipys_sparse
 
-#: A call with one of these is meant for lmec's own function.
-OWN_KEYWORDS = OWN_OPTIONS | {"constraints", "names"}
 #: SciPy's only code for a run that did not converge, and its words for a spent budget.
 UNFINISHED, SPENT = 0, "The maximum number of function evaluations is exceeded."
 MESSAGES = {

@@ -13,14 +13,14 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._linalg.matrices import EPS, Array, Matrix, to_dense
 from .._problem.problem import UserProblem
-from .._run.options import DEFAULT_TOLERANCE
+from .._run.options import DEFAULT_TOLERANCE, NAMES
 from .._run.results import full_state_of
 from .._scipy.minimize import Result
 from .._solver.progress import Iterate
 from .._solver.status import Status
 from . import minimize as shared
 from . import printing
-from .functions import OWN_OPTIONS, Hessian, MisshapenHessian, is_scheme, require, scipys_sparse
+from .functions import Hessian, MisshapenHessian, is_scheme, require, scipys_sparse
 
 PASSED_ON = "xtol", "gtol", "maxiter", "finite_diff_rel_step", "workers"
 #: These tune its barrier and its algebra, or say what to print.
@@ -29,6 +29,8 @@ OTHER_OPTIONS = (
     *("initial_constr_penalty", "initial_tr_radius"),
     *("initial_barrier_parameter", "initial_barrier_tolerance"),
 )
+#: lmec's options count, since SciPy would refuse them. But a swapped call is one run, on floats.
+OWN_OPTIONS = frozenset(NAMES) - {*PASSED_ON, *OTHER_OPTIONS, "starts", "derivatives"}
 #: Its only code for a run that did not converge.
 UNFINISHED = 0
 ENDINGS = {

@@ -174,3 +174,21 @@ def test_labels_are_followed():
 def test_bad_input(arguments, error, words):
     with pytest.raises(error, match=words):
         fit(**{"model": parabola, "x": X, "y": Y, **arguments})
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [{"bounds": {"level": (0, 9)}}, {"bounds": ([0, 0], [9, 9])}, {"fixed": {"level": 3}}],
+)
+def test_an_argument_that_is_bounded_or_fixed_is_no_flag(keywords):
+    def line(x, slope, level=None):
+        return slope * x + (0 if level is None else level)
+
+    result = fit(line, [0, 1, 2], [3, 5, 7], **keywords)
+    assert result.params == pytest.approx({"slope": 2, "level": 3})
+
+
+def test_a_list_of_names_is_an_index():
+    total = {"type": "eq", "fun": lambda p: p[["a", "c"]].sum() - 6}
+    result = fit(lambda x, a, b, c: [a, b, c], [0, 1, 2], [1, 2, 3], constraints=total)
+    assert result.x == pytest.approx([2, 2, 4])

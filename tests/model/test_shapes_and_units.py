@@ -136,3 +136,18 @@ def test_a_deviation_on_a_scale_with_an_offset():
     for sigma in quantity(1.0, "K"), quantity(1.0, "degC"), quantity(1.8, "degF"):
         result = fit(lambda x, level: level, W, y, sigma=sigma, absolute_sigma=True)
         assert_allclose(result.standard_errors(), 1 / 3)
+
+
+@pytest.mark.parametrize("count", [2, 7])
+def test_a_band_for_columns_over_one_x(count):
+    def lines(x, slope):
+        return np.column_stack([slope * x, -slope * x])
+
+    x = np.arange(1.0, count + 1)
+    y = lines(x, 2) + 0.01
+    lower, upper = fit(lines, x, y, [1], 1, True).band([3.0, 5.0, 8.0])
+    # The slope's variance is 1 / (2 sum x²).
+    half_width = 1.959964 * np.array([[3.0], [5.0], [8.0]]) / np.sqrt(2 * x @ x)
+    np.testing.assert_allclose((upper - lower) / 2, np.tile(half_width, 2), rtol=1e-5)
+    with pytest.raises(ValueError, match="depends on the other x"):
+        fit(lambda x, slope: lines(x.cumsum(), slope), x, lines(x.cumsum(), 2), [1]).band([0.5, 9])

@@ -300,17 +300,17 @@ def test_lmecs_own_keywords_select_its_own_functions(swapped):
         lambda: slsqp(bounds=[(1, 0)] * 2),
         lambda: slsqp(bounds=iter([(0, 1)] * 3)),
         lambda: slsqp(constraints={"fun": sum}),
-        lambda: slsqp(method="trust-constr", options={"ftol": 1e-6}),
+        lambda: slsqp(method="trust-constr", options={"colour": 1e-6}),
         lambda: slsqp(method="trust-constr", hess="2-point"),
         lambda: slsqp(method="trust-constr", bounds=so.Bounds(1, 2, keep_feasible=True)),
         lambda: so.least_squares(lambda x: x + np.inf, [1.0]),
         lambda: so.least_squares(lambda x: x, [1.0], bounds=(2, 3)),
-        lambda: so.least_squares(lambda x: x, [1.0], bounds=(1, 1)),
+        lambda: so.least_squares(lambda x: x, [1.0], bounds=(2, 1)),
         lambda: so.least_squares(lambda x: x[0], [1.0, 2.0], method="lm"),
         lambda: so.curve_fit(saturation, T[:2], Y[:2]),
         lambda: so.curve_fit(saturation, T, Y + np.nan),
         lambda: so.curve_fit(saturation, T, Y, sigma=-np.eye(T.size)),
-        lambda: so.curve_fit(saturation, T, Y, loss="huber"),
+        lambda: so.curve_fit(saturation, T, Y, colour="red"),
         lambda: so.curve_fit(saturation, T, Y, [9, 9, 9], maxfev=2),
         lambda: so.curve_fit(saturation, T, Y, [9, 9, 9], method="dogbox", maxfev=2),
     ],
@@ -327,3 +327,26 @@ def test_the_models_own_error_is_raised_at_once(swapped):
     with pytest.raises(ValueError, match="no number"):
         slsqp(model)
     assert len(model.points) == 1
+
+
+# What only lmec takes
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"bounds": ([0, 1.5, -9], [9, 1.5, 9])},
+        {"bounds": {"half": (1.5, 1.5)}},
+        {"bounds": {"half": (1.5, 1.5)}, "p0": {"top": 2}, "maxiter": 50},
+    ],
+)
+def test_a_parameter_can_be_fixed(swapped, keywords):
+    top, floor = np.polyfit(T / (1.5 + T), Y, 1)
+    assert_allclose(so.curve_fit(saturation, T, Y, **keywords)[0], [top, 1.5, floor], rtol=1e-6)
+
+
+def test_lmecs_options_count_where_scipy_has_no_such_keyword(swapped):
+    assert so.least_squares(lambda p: saturation(T, *p) - Y, [9, 9, 9], maxiter=1).nit == 1
+    assert slsqp(so.rosen, method="trust-constr", options={"maxfev": 9}).status == 0
+    with pytest.raises(TypeError, match="unexpected keyword argument 'colour'"):
+        so.least_squares(lambda p: p, [1.0], colour="red")
