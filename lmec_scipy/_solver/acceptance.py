@@ -26,12 +26,8 @@ XI = 0.75
 #: The paper's a₀ is at most this share of the first violation, or of 1.
 FIRST_BOUND = 0.1
 
-#: How much more rounding a sum of many terms may have.
+#: How much more rounding a row may have, being a sum of many terms.
 LONG_SUM = 20
-#: The default lets the Lagrangian rise by at most this many predicted decreases.
-MOST_RISE = 3.0
-#: Nor may a step towards feasibility raise it by this many times what the model expects.
-RUIN = 100.0
 #: A step runs along the constraints if its normal share, and the violation, are below this.
 ALONG = 0.1
 
@@ -68,7 +64,7 @@ def about_objective(step: Step) -> bool:
 
 
 class Acceptance:
-    """The rule and its memory. `literal` leaves out the default's caps and allowance for noise."""
+    """The rule and its memory. `literal` leaves out the default's changes."""
 
     def __init__(self, literal: bool) -> None:
         self._literal = literal
@@ -112,11 +108,6 @@ class Acceptance:
             gain_ratio = max(
                 gain_ratio, (actual + cost_noise) / (step.predicted_lagrangian + cost_noise)
             )
-        # The Lagrangian alone may rise with multipliers that the model's Hessian does not know yet.
-        ruin = RUIN * (abs(step.predicted_lagrangian) + step.length * (1 + step.length))
-        rise = min(-actual, (trial.cost - point.cost) / scale.objective)
-        if rise - cost_noise > ruin and not (self._literal or step.restoring):
-            accepted, gain_ratio = False, -np.inf
         return Decision(accepted, gain_ratio, infeasibility, level, relaxed)
 
     def advance(self, model: Model, step: Step) -> None:
@@ -149,8 +140,7 @@ class Acceptance:
         if not (self._literal or step.multipliers.any()):
             return 0.0  # With no constraint to follow, a rise only undoes the last step.
         excess = sum(past) / model.scale.objective - len(past) * _lagrangian(model, step)
-        allowance = max(excess / (1 + len(past)), 0.0)
-        return allowance if self._literal else min(allowance, MOST_RISE * step.predicted_lagrangian)
+        return max(excess / (1 + len(past)), 0.0)
 
 
 def _lagrangian(model: Model, step: Step) -> float:
@@ -164,7 +154,6 @@ def _noise(model: Model, step: Step) -> tuple[float, float]:
     # Residuals are rounded at the size of their terms, which is about 1, not at their own.
     size += size**0.5 if point.residuals is not None else norm(model.gradient)
     lagrangian = ROUNDINGS * (size + norm(step.multipliers))
-    # A row may be a long sum, and there is no harm in forgiving it more.
     violation = LONG_SUM * ROUNDINGS * point.rows.size**0.5
     if model.problem.noisy:
         cost, rows = model.problem.noise(point)

@@ -60,8 +60,6 @@ class Convergence:
             vanishing = max(length, trial.cost / cost) < SAME_POINT
             return Accuracy.KEPT if vanishing else Accuracy.FORWARD
         predicted = abs(step.predicted_lagrangian) * model.scale.objective
-        if length < DEFAULT_TOLERANCE and predicted > DEFAULT_TOLERANCE * abs(cost):
-            return Accuracy.CENTRAL  # A step that matters is shorter than the forward difference.
         last = predicted * rate**2 <= self._ftol * abs(cost) and _nearly_feasible(model)
         last = last and (length * rate <= self.enough or rate > SLOW)
         last = last and not forward_suffices(model, self._ftol * abs(cost))

@@ -19,8 +19,6 @@ PAPER_START, PAPER_SHRINK, PAPER_GROW, PAPER_LEAST = 1.0, 0.9, 2.0, 1e-16
 START_RESIDUALS, START_SCALAR, START_NORMAL = 0.1, 1.0, 1e-2
 #: The floor on γ where nothing else sets one: the square of the rounding of a column.
 LEAST = 1e-28
-#: Rows that cannot hold have multipliers ‖C‖ / γ. Beyond this, Jᵀy keeps too few digits.
-MOST_MULTIPLIER = 1e11
 #: The gain ratio below which a step is poor.
 POOR = 0.2
 #: The least factor on γ, and the most after a step that gained more than predicted.
@@ -29,8 +27,6 @@ LEAST_CUT, GOOD_CUT = 1e-7, 0.1
 MILD_SHARE, SHORTEST_SHARE = 0.7, 0.2
 #: The factor on γ, and its least value, when the subproblem is not convex.
 INERTIA_GROWTH, LEAST_CORRECTION = 5.0, 1e-6
-#: When the normal step is this share of the whole, it alone is shortened.
-MOSTLY_NORMAL = 0.8
 #: The longest first step, and the growth of the longest after a good step, in scaled units.
 FIRST_LENGTH, LENGTH_GROWTH = 10.0, 4.0
 #: A model that needs less damping than this is trusted, and so is one that was nearly exact.
@@ -80,7 +76,7 @@ class AdaptiveDamping:
             normal = min(normal, GOOD_CUT * decision.infeasibility)
         return Damping(
             max(cut * damping.tangential, LEAST),
-            max(normal, LEAST, decision.infeasibility / MOST_MULTIPLIER),
+            max(normal, LEAST),
             max(damping.longest, (EXACT_GROWTH if cut < EXACT else LENGTH_GROWTH) * step.length),
             trusted=cut * damping.tangential < SLIGHT or cut < EXACT**0.5,
         )
@@ -103,10 +99,9 @@ def shortened(model: Model, step: Step, share: float) -> Damping:
         return inertia_corrected(damping)
     more = 1 / share - 1
     tangential, normal = damping.tangential, damping.normal
-    if step.normal_share < MOSTLY_NORMAL:
-        # On a bound it is the slope, not the curvature, that says how much γ moves the step.
-        slope = step.predicted_tangential / square
-        tangential += more * max(max(step.curvature, 0.0) / square + tangential, slope)
+    # On a bound it is the slope, not the curvature, that says how much γ moves the step.
+    slope = step.predicted_tangential / square
+    tangential += more * max(max(step.curvature, 0.0) / square + tangential, slope)
     removed = model.violation - step.violation
     normal += more * max(removed.dot(model.violation) / square, step.normal_share**2 * normal)
     return Damping(tangential, normal, damping.longest)

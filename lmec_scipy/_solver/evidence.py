@@ -31,8 +31,8 @@ __all__ = ["DEFAULT_TOLERANCE", "Evidence", "Tolerances", "gather"]
 #: A gradient within this many of its expected errors may be zero.
 ERRORS = 3.0
 #: Jumps of a fit's cost excuse at most this many standard errors, if they are below its square
-#: times the cost. A fit counts as having at least LEAST_RESIDUALS.
-JUMP_ERRORS, LEAST_RESIDUALS = 0.5, 64
+#: times the cost. A fit counts as having at least FEWEST_RESIDUALS.
+JUMP_ERRORS, FEWEST_RESIDUALS = 0.5, 64
 
 
 class Slopes(NamedTuple):
@@ -180,7 +180,7 @@ def _excused_by_jumps(model: Model, step: Step, rejections: Rejections) -> float
     if not (rejections.number and jump and model.problem.differenced) or point.residuals is None:
         return 0.0
     highest = JUMP_ERRORS**2 * point.cost
-    excused = min(jump, highest / max(point.residuals.size, LEAST_RESIDUALS))
+    excused = min(jump, highest / max(point.residuals.size, FEWEST_RESIDUALS))
     if jump > highest or abs(step.predicted_lagrangian) * size > excused:
         return 0.0
     whole = undamped_step(model, step, excused)

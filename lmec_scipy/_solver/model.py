@@ -29,8 +29,6 @@ FAINT_JTY = 1e-6
 SLIGHT_DAMPING = 1e-3
 #: The share of its size by which the gradient's error alone may move a variable in one step.
 DRIFT = 0.1
-#: A step that leaves this share of the violation may have been blocked by the bounds.
-BLOCKED = 0.1
 
 
 @dataclass(slots=True)
@@ -224,16 +222,10 @@ class Model:
         call for more damping. So where Jᵀy far exceeds what balances the new gradient, y shrinks.
         """
         multipliers, size = self.in_user_units(step.multipliers), self.scale.variables
-        # Where bounds keep a step from the rows, y is a penalty's force, and the bounds bear it.
-        blocked = (
-            step.slope * SLIGHT_DAMPING > 1 and norm(step.violation) > BLOCKED * self.infeasibility
-        )
-        if not (
-            step.composite or blocked or step.damping.tangential * step.length > SLIGHT_DAMPING
-        ):
+        if not (step.composite or step.damping.tangential * step.length > SLIGHT_DAMPING):
             return multipliers
         jty = (point.jacobian.T @ multipliers) * size
-        if step.sides is not None and not blocked:
+        if step.sides is not None:
             jty *= step.sides[: self.n] == 0
         balance, square = -jty.dot(point.gradient * size), jty.dot(jty)
         if balance < 0.5 * square and square > (FAINT_JTY * self.scale.objective) ** 2:

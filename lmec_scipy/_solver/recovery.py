@@ -15,7 +15,7 @@ import numpy as np
 from .._derivatives.protocol import Accuracy
 from .._linalg.matrices import ROUNDINGS, Array, largest
 from .accuracy import SAME_POINT, forward_suffices
-from .damping import LENGTH_GROWTH, POOR
+from .damping import POOR
 from .evidence import Evidence
 from .failure import linear_conflict, local_conflict, violation_is_flat
 from .model import SMALL, Model
@@ -96,7 +96,7 @@ def _search_on_values(state: State, verdict: Verdict) -> State | Verdict:
     # A few directions cannot overrule a slope, and the edge of a domain may hide a way down.
     sure = evidence.nearly_stationary or (state.model.n <= SMALL and not face.met_edge)
     verdict = Verdict(Finding.NO_WAY_DOWN if sure else Finding.STALLED, evidence)
-    return _after_search(state, face, evidence) or verdict
+    return _after_search(state, face) or verdict
 
 
 def _land_on_bounds(state: State, verdict: Verdict) -> State | Verdict:
@@ -119,7 +119,7 @@ def _probe(state: State, verdict: Verdict) -> State | Verdict:
     face = _face(state, evidence, in_doubt=finding is Finding.NO_WAY_DOWN)
     probe_symmetry(face, evidence.step, setting.origin, few=setting.method.tolerances.loose)
     probe_plateaus(face)
-    return _after_search(state, face, evidence) or verdict
+    return _after_search(state, face) or verdict
 
 
 def _stop_runaway(state: State, verdict: Verdict) -> State | Verdict:
@@ -243,14 +243,14 @@ def turn_back(state: State, level: Level | None) -> State | None:
     return linearised(state, here)
 
 
-def _after_search(state: State, face: Face, evidence: Evidence) -> State | None:
+def _after_search(state: State, face: Face) -> State | None:
     """None if the search found no way down, or one that is too short to matter."""
-    if face.found and (onwards := _follow(state, face.lowest, evidence)):
+    if face.found and (onwards := _follow(state, face.lowest)):
         return onwards
     return _stalled(state) if face.cut_short or face.moved > NEGLIGIBLE_MOVE else None
 
 
-def _follow(state: State, lower: Values, evidence: Evidence) -> State | None:
+def _follow(state: State, lower: Values) -> State | None:
     """Go on from a point that a search found, unless the steps never build on those."""
     setting, here, tried = state.setting, state.model.point, state.tried
     gained = tried.searched_cost - here.cost > POOR * (here.cost - lower.cost)
@@ -261,16 +261,12 @@ def _follow(state: State, lower: Values, evidence: Evidence) -> State | None:
     )
     if tried.fruitless >= FRUITLESS_SEARCHES or spent_budget(state):
         return None
-    refine = tried.fruitless and setting.problem.affordable(Accuracy.REFINED)
-    point = differentiate(setting, lower, Accuracy.REFINED if refine else Accuracy.CENTRAL)
+    point = differentiate(setting, lower, Accuracy.CENTRAL)
     if point is None:
         return None
     setting.method.scaling.restart(point)
     setting.boundary.restart()
     damping = setting.method.damping.start
-    if point.residual_jacobian is not None and evidence.undamped is not None:
-        length = largest((point.x - here.x) / setting.method.scaling.scale.variables)
-        damping = replace(evidence.undamped.damping, longest=LENGTH_GROWTH * length)
     start = Start(point, setting.log.last.multipliers, damping, {}, state.iterations + 1)
     return begun(setting, start, tried)
 

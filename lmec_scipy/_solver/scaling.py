@@ -22,12 +22,8 @@ FAR, COST_CHANGE = 0.5, 100.0
 DRIFT = 3.0
 #: A faint column makes its variable's size at most this many times the typical one.
 MOST_STRETCH = 10.0
-#: A row is at least this share of its violation, so that a vanishing gradient shows as one...
+#: A row is at least this share of its violation, so that a vanishing gradient shows as one.
 VIOLATION_SHARE = 0.2
-#: ...and this share of its value, whose rounding would otherwise look like a violation.
-VALUE_SHARE = 1e-6
-#: The slope against a bound counts this much towards the objective's size.
-BLOCKED_SHARE = 1e-4
 #: A variable shrinks if a row is this many times more curved in it than usual; an objective, whose
 #: minimum is made of curvature, if it is the square of this.
 STIFF = 25.0
@@ -101,10 +97,8 @@ class AutomaticScaling:
             self.scale = Scale(variables, rows, size)
 
     def _objective_size(self, point: Point, variables: Array) -> float:
-        problem, slope = self._problem, point.gradient * variables
-        if problem.limited:
-            slope[(point.x == problem.lower) | (point.x == problem.upper)] *= BLOCKED_SHARE
-        return max(largest(slope), self._curvature, self._stiffest) or self.scale.objective
+        slope = largest(point.gradient * variables)
+        return max(slope, self._curvature, self._stiffest) or self.scale.objective
 
     def _measure(self, point: Point) -> tuple[Array, Array]:
         """The sizes of the variables and of the rows."""
@@ -128,7 +122,7 @@ class AutomaticScaling:
             self._stiffest = largest(Norms(hessian).of_rows(sizes) * sizes)
         slopes = norms.of_rows(sizes)
         rows = np.where(slopes > 0, np.maximum(slopes, VIOLATION_SHARE * gap), self.scale.rows)
-        return sizes, np.maximum(rows, VALUE_SHARE * np.abs(point.rows))
+        return sizes, rows
 
     def _units(self, point: Point, columns: Array | None, norms: Norms, gap: Array) -> Array:
         """From each variable's slopes over their functions' terms: zero where those say nothing."""
