@@ -15,7 +15,7 @@ from scipy.optimize import OptimizeWarning
 
 from .._problem.arrays import plain, real_array
 from .._problem.functions import SCHEMES
-from .._solver.evidence import Tolerances
+from .._solver.tolerances import Tolerances
 
 DEFAULT_TOLERANCE, PAPER_TOLERANCE = 1e-8, 1e-6
 

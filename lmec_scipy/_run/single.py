@@ -18,7 +18,7 @@ from .._problem.objective import Objective
 from .._problem.problem import UNDEFINED, Known
 from .._problem.rows import Rows
 from .._problem.variables import Variables
-from .._solver.evidence import Tolerances
+from .._solver.tolerances import Tolerances
 from .._solver.kernel.algebra import One
 from .._solver.kernel.control import GRAVE, MILD, Trial
 from .._solver.kernel.loop import Exit, iterate

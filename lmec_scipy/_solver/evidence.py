@@ -26,8 +26,6 @@ from .tolerances import (
     unconfirmable,
 )
 
-__all__ = ["DEFAULT_TOLERANCE", "Evidence", "Tolerances", "gather"]
-
 #: A gradient within this many of its expected errors may be zero.
 ERRORS = 3.0
 #: Jumps of a fit's cost excuse at most this many standard errors, if they are below its square

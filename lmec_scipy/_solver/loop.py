@@ -18,7 +18,8 @@ from .boundary import Boundary
 from .failure import is_unbounded
 from .method import Method
 from .progress import Iterate, Log
-from .recovery import climb, examine_linear_rows, turn_back
+from .recovery import climb
+from .restarts import examine_linear_rows, turn_back
 from .runaway import level_at
 from .standard_form import Problem
 from .state import (

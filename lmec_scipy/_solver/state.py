@@ -178,6 +178,11 @@ def spent_budget(state: State) -> Ending | None:
     return Ending(Status.MAX_TIME) if monotonic() > setting.watch.deadline else None
 
 
+def may_go_on(state: State) -> bool:
+    """Whether the budget, and the preset, allow work beyond the paper's steps."""
+    return not (spent_budget(state) or state.setting.method.published)
+
+
 def observed(state: State, step: Step) -> bool:
     """Log the iterate. True if it is new, and the observer asks to stop at it."""
     model, setting = state.model, state.setting

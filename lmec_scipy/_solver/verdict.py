@@ -1,4 +1,4 @@
-"""Whether a point is a solution, from the point, its derivatives and their errors alone.
+"""Whether a point is a solution, decided from the `Evidence` alone.
 
 A solution is feasible, and passes one of these tests.
 
@@ -11,7 +11,7 @@ Stationary    Each entry of the Lagrangian's gradient is small beside the terms 
 Vanished      A sum of squares is itself below the tolerance.
 
 Where the derivatives can show no more and no test holds, the point is in doubt. Values of the
-functions then decide: see `search`. All that is here is in the user's units.
+functions then decide: see `search`.
 """
 
 from __future__ import annotations
@@ -23,9 +23,7 @@ from .._linalg.matrices import norm
 from .evidence import Evidence, gather
 from .model import Model, Step
 from .past import Past
-from .tolerances import DEFAULT_TOLERANCE, Tolerances
-
-__all__ = ["DEFAULT_TOLERANCE", "SOLVED", "Finding", "Tolerances", "Verdict"]
+from .tolerances import Tolerances
 
 
 class Finding(Enum):

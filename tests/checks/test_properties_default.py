@@ -25,7 +25,7 @@ from lmec_scipy._solver.qp.quadratic import Quadratic
 from lmec_scipy._solver.qp.solve import solve_quadratic
 from lmec_scipy._solver.steps import default as steps
 from lmec_scipy._solver.steps.subproblems import normal_step
-from lmec_scipy._solver.verdict import Tolerances
+from lmec_scipy._solver.tolerances import Tolerances
 
 #: The error allowed to each unknown of a subproblem.
 SLACK = 1e-9
