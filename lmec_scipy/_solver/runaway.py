@@ -76,7 +76,8 @@ def terms_cancel(level: Level, point: Point) -> bool:
     """Whether parameters have grown until their terms dwarf the data, and so cancel."""
     terms = Norms(point.residual_jacobian).of_columns() * np.abs(point.x)
     data = largest(level.columns * level.typical) + level.residual
-    return np.count_nonzero((terms > DWARFING * data) & (LEVEL * abs(point.x) > level.typical)) > 1
+    grown = (terms > DWARFING * data) & (LEVEL * abs(point.x) > level.typical)
+    return int(grown.sum()) > 1
 
 
 def _changed(before: Array, after: Array) -> Array:

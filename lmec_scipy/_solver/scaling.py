@@ -114,7 +114,7 @@ class AutomaticScaling:
             sizes = problem.smooth_lengths(sizes)
         if columns is not None:
             share = columns / (_terms(point, columns, sizes) or np.inf)
-            sizes = np.where(share > 0, np.minimum(1 / share, MOST_STRETCH * sizes), sizes)
+            sizes = np.where(share > 0, 1 / np.maximum(share, 1 / (MOST_STRETCH * sizes)), sizes)
         sizes = np.minimum(sizes, self._ceiling) if self._given is None else self._given
         if columns is not None:
             self._stiffest = largest(columns * sizes) ** 2

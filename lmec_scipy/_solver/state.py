@@ -24,7 +24,8 @@ from .progress import Iterate, Log, Progress
 from .runaway import Divergence, Level
 from .standard_form import Point, Problem, Values
 from .status import Status
-from .verdict import DEFAULT_TOLERANCE, Finding
+from .tolerances import DEFAULT_TOLERANCE
+from .verdict import Finding
 
 #: The reason for a stall of the paper's algorithm, which has no restarts.
 PUBLISHED = "published"

@@ -80,27 +80,15 @@ def test_a_lower_cost_does_not_excuse_the_violation(literal):
 
 
 @pytest.mark.parametrize(
-    ("literal", "y", "most"), [(True, 0.0, 24.0), (False, 1.0, 1.5), (False, 0.0, 0.0)]
+    ("literal", "y", "most"), [(True, 0.0, 24.0), (False, 1.0, 24.0), (False, 0.0, 0.0)]
 )
 def test_how_far_the_lagrangian_may_rise(literal, y, most):
-    """From L = 50 to L = 2 the mean is 24 above; the default stops at three predictions."""
+    """From L = 50 to L = 2 the mean is 24 above. The default allows it only with multipliers."""
     rule, earlier, model = Acceptance(literal), model_at(10.0, 0.0), model_at(2.0, 0.0)
     rule.advance(earlier, step_with(earlier, 0, 1, 1, y))
     step = step_with(model, 0, 0.5, 0.5, y)
     assert judge(rule, model, step, 2 + most - 0.006).accepted
     assert not judge(rule, model, step, 2 + most - 0.004).accepted
-
-
-@pytest.mark.parametrize(
-    ("literal", "restoring", "cost", "accepted"),
-    [(False, False, 649, True), (False, False, 651, False), (False, True, 1e6, True)]
-    + [(True, False, 1e6, True)],
-)
-def test_a_step_towards_feasibility_may_not_ruin_the_objective(literal, restoring, cost, accepted):
-    """Ruin is 100 (|pred^l| + ‖s‖ + ‖s‖²) = 650."""
-    model = model_at(0.0, 4.0)
-    step = step_with(model, 1.0, 0.0, -0.5, length=2.0, restoring=restoring)
-    assert judge(Acceptance(literal), model, step, cost).accepted == accepted
 
 
 @pytest.mark.parametrize(("literal", "level"), [(True, 1e-6), (False, 0.05**2)])

@@ -164,6 +164,7 @@ def test_a_run_outlives_solves_that_fail_at_a_small_damping(monkeypatch, form):
         )
 
     monkeypatch.setattr(subproblems, "solve_quadratic", weak)
+    monkeypatch.setattr("lmec_scipy._run.options.Options.suit_kernel", False)
     passes = record(monkeypatch, default, "_lowers_lagrangian")
     fun, bounds = in_form(lambda x: np.exp(x) - [2, 9], form), [(None, None), (None, 1)]
     assert_solved(solve(fun, [0.0, 0.0], options=CHECKED, bounds=bounds), [np.log(2), 1], 1e-3)
@@ -213,7 +214,9 @@ def test_a_violated_rows_slack_starts_on_its_nearest_limit(value, room):
 
 def test_the_undamped_step_is_newtons():
     model = unscaled([1.0, 2.0], [1.0, 4.0], [1.0, 0.0], 3.0)
-    assert_allclose(subproblems.undamped_step(model, step_to(model, 0, 0, 0)).move, [-3, -0.5])
+    assert_allclose(
+        subproblems.undamped_step(model, step_to(model, 0, 0, 0), 1e-8).move, [-3, -0.5]
+    )
 
 
 @pytest.mark.parametrize("size", [1e-6, 1e6])
