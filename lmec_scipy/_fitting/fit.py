@@ -12,8 +12,7 @@ from .._model.noise import parse_noise
 from .._model.parameters import UNBOUNDED, parse_parameters
 from .._model.settings import model_settings
 from .._results.model_result import ModelResult, Observed
-from .._results.outcome import solved
-from .._results.priors import with_weighted_priors
+from .._results.priors import solved_with_priors
 from .errors_in_x.orthogonal import fit_with_errors_in_x
 
 
@@ -127,5 +126,6 @@ def fit(
     block = Misfit(model, "`model`", data, parameters, jac, transposed, derivatives, noise.of_means)
     if data.x_sigma is not None:
         return fit_with_errors_in_x(block, parameters, noise, constraints, settings)
-    description = with_weighted_priors(describe(parameters, [block], noise, constraints, settings))
-    return solved(description, ModelResult, observed=Observed.of(block.model, data, noise))
+    description = describe(parameters, [block], noise, constraints, settings)
+    observed = Observed.of(block.model, data, noise)
+    return solved_with_priors(description, ModelResult, observed=observed)

@@ -55,6 +55,8 @@ class Softened:
     #: The cost's first and second derivatives in r; for counts, the second's expected value.
     influence: Array
     curvature: Array
+    #: What the loss was given.
+    given: Array
 
     @property
     def weight(self) -> Array:
@@ -94,7 +96,20 @@ class Loss:
                 raise ValueError("`loss` must be smallest at zero: rho(z) >= rho(0) for every z.")
             root = np.sqrt(ratio)
             slope = np.where(root > 0, first / root, 0.0)
-            return Softened(residuals * root, slope, first * residuals, first + 2 * second * z)
+            curvature = first + 2 * second * z
+            return Softened(residuals * root, slope, first * residuals, curvature, residuals)
+
+    def sampled_curvature(self, residuals: Array, seen: Array) -> Array:
+        """The cost's second derivative at the `seen` residuals, to estimate its expected value.
+
+        If most of them lie beyond the scale, nearly all of it is at the few that the fit itself
+        has drawn to zero. A central difference over their median size is then taken instead.
+        """
+        step = np.median(np.abs(residuals[seen]))
+        if step <= self._scale:
+            return self(residuals).curvature[seen]
+        change = self(residuals + step).influence - self(residuals - step).influence
+        return change[seen] / (2 * step)
 
     def _evaluate(self, z: Array) -> Any:
         if self._rho in NAMED.values():
@@ -143,7 +158,7 @@ class Deviance:
             softened = np.where(empty, np.sqrt(2 * mean + 1), u * root * np.sqrt(counts))
             slope = np.where(empty, 1 / softened, np.sqrt(counts) / (mean * root))
             influence = np.where(empty, 1.0, residuals / mean)
-            return Softened(softened, slope, influence, 1 / np.maximum(mean, LEAST_MEAN))
+            return Softened(softened, slope, influence, 1 / np.maximum(mean, LEAST_MEAN), values)
 
 
 @dataclass(frozen=True)
@@ -159,8 +174,8 @@ class SparingPriors:
 
     def __call__(self, residuals: Array) -> Softened:
         data, rest = self.loss(residuals[: -self.priors]), residuals[-self.priors :]
-        parts = data.residuals, data.slope, data.influence, data.curvature
-        plain_parts = rest, np.ones(self.priors), rest, np.ones(self.priors)
+        parts = data.residuals, data.slope, data.influence, data.curvature, data.given
+        plain_parts = rest, np.ones(self.priors), rest, np.ones(self.priors), rest
         return Softened(*map(np.append, parts, plain_parts))
 
 

@@ -67,8 +67,9 @@ class Outliers(Noise):
     def information(
         self, softened: Softened, cost: float, priors: int, free: int
     ) -> tuple[Array, float]:
-        seen = self._seen(softened.influence.size - priors)
-        influence, curvature = softened.influence[seen], softened.curvature[seen]
+        residuals = softened.given[: softened.given.size - priors]
+        seen, curvature = self._seen(residuals.size), self._curvature(residuals)
+        influence = softened.influence[seen]
         mean = curvature.mean()
         if not mean > 0:  # Nearly every point is an outlier, and the formula has no value.
             return softened.weight, cost
@@ -80,9 +81,12 @@ class Outliers(Noise):
         return weights, 0.5 * float(squares)
 
     def spread(self, residuals: Array) -> float:
-        assert self.loss is not None
-        mean = self.loss(residuals).curvature[self._seen(residuals.size)].mean()
+        mean = self._curvature(residuals).mean()
         return float(1 / mean) if mean > 0 else 1.0
+
+    def _curvature(self, residuals: Array) -> Array:
+        assert isinstance(self.loss, Loss)
+        return self.loss.sampled_curvature(residuals, self._seen(residuals.size))
 
     def _seen(self, residuals: int) -> Array:
         every = np.arange(residuals)

@@ -30,6 +30,8 @@ def solve_best(description: Description, guide: Misfit | None = None) -> Solutio
     if settings.options.starts is None:
         return solve_with_restarts(description, guide)
     given, lower, upper = settings.options.starts, parameters.lower, parameters.upper
+    if hasattr(given, "columns") and set(given.columns) == set(parameters.names or ()):
+        given = given[list(parameters.names or ())]
     starts = starts_for(given, parameters.start, lower, upper)
     if parameters.defaults is not None and np.ndim(given) == 0 and np.isinf(upper - lower).any():
         # Ones say nothing of the scales over which to spread.

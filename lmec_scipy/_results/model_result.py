@@ -191,7 +191,9 @@ def _new_sigma(observed: Observed, given: Any, value: Array) -> Array | float:
     if given is None:
         return observed.one_sigma or 1.0
     sigma = real_array(as_deviation_in(observed.y_unit, given, "`sigma`"), "`sigma`")
-    shapes = (), (1,), value.shape[: value.ndim - observed.is_complex]
-    if sigma.shape not in shapes or not (sigma >= 0).all():
+    shape = value.shape[: value.ndim - observed.is_complex] or (1,)
+    pairs = zip(sigma.shape[::-1], shape[::-1], strict=False)
+    broadcasts = sigma.ndim <= len(shape) and all(own in (1, size) for own, size in pairs)
+    if not (broadcasts and (sigma >= 0).all()):
         raise ValueError("`sigma` must be one standard deviation, or one for each x.")
     return sigma[..., None] if observed.is_complex else sigma

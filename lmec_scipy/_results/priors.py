@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,23 @@ from .._inference.covariance import Covariance
 from .._model.description import Description
 from .._model.solve import Solution
 from .._model.starts import solve_best
-from .outcome import give_result, linearisation_of
+from .outcome import give_result, linearisation_of, solved
+from .result import FitResult
 
 #: σ is settled to this share, far below its own uncertainty for any ordinary amount of data.
 SETTLED = 1e-3
 #: σ² moves by the priors' share of χ² in each round, so a few do. Exact data never settle.
 MOST_ROUNDS = 20
+
+
+def solved_with_priors(description: Description, kind: type[FitResult], **more: Any) -> Any:
+    """As `solved`, once the priors are weighted."""
+    try:
+        description = with_weighted_priors(description)
+    except KeyboardInterrupt as stop:
+        give_result(stop, kind, **more)
+        raise
+    return solved(description, kind, **more)
 
 
 def with_weighted_priors(
@@ -33,11 +45,7 @@ def with_weighted_priors(
     quiet = replace(loud, callback=None, summary=False).with_options(verbose=0, disp=False)
     trial = replace(description, settings=quiet)
     for _ in range(MOST_ROUNDS):
-        try:
-            solution = solve(trial)
-        except KeyboardInterrupt as stop:
-            give_result(stop)
-            raise
+        solution = solve(trial)
         priors = trial.parameters.priors
         assert priors is not None
         sigma = Covariance(linearisation_of(solution), solution.x).variance(False) ** 0.5

@@ -192,3 +192,8 @@ def test_a_list_of_names_is_an_index():
     total = {"type": "eq", "fun": lambda p: p[["a", "c"]].sum() - 6}
     result = fit(lambda x, a, b, c: [a, b, c], [0, 1, 2], [1, 2, 3], constraints=total)
     assert result.x == pytest.approx([2, 2, 4])
+
+
+def test_a_table_of_starts_goes_by_its_labels():
+    starts = pytest.importorskip("pandas").DataFrame({"bend": [3], "level": [1], "slope": [2]})
+    assert_allclose(fit(parabola, X, Y, starts=starts, maxiter=0).x, [1, 2, 3])

@@ -197,5 +197,27 @@ def test_a_faint_peak_is_unbiased_and_covered():
     assert abs(mean - 40) < 3 * error and covered >= 0.95 - 3 * (0.05 * 0.95 / 30) ** 0.5
 
 
+@pytest.mark.parametrize("loss", ["huber", "soft_l1"])
+def test_a_loss_far_narrower_than_the_noise_has_the_medians_error(loss):
+    # The median of m normal values has the standard error sigma √(π / 2m).
+    y = np.random.default_rng(5).normal(0, 3000, 301)
+    result = fit(lambda x, level: level, np.arange(301), y, [100], loss=loss)
+    assert result.standard_errors()[0] == pytest.approx(3000 * (np.pi / 602) ** 0.5, rel=0.2)
+
+
+def test_an_interrupt_while_priors_are_weighted_keeps_the_curve():
+    calls = iter(range(9))
+
+    def growth(x, rate):
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+        return np.exp(rate * x)
+
+    with pytest.raises(KeyboardInterrupt) as stop:
+        fit(growth, [0, 1, 2], [1, 3, 8], [-2], priors={"rate": (1, 0.1)})
+    calls, result = iter(range(9)), stop.value.result
+    assert result.predict([2.0]) == pytest.approx(np.exp(2 * result.x))
+
+
 if __name__ == "__main__":
     print("area {:.2f} ± {:.2f}, covered {:.1%}; with weights, {:.2f}".format(*faint_peak(1000)))

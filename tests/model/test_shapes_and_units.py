@@ -151,3 +151,10 @@ def test_a_band_for_columns_over_one_x(count):
     np.testing.assert_allclose((upper - lower) / 2, np.tile(half_width, 2), rtol=1e-5)
     with pytest.raises(ValueError, match="depends on the other x"):
         fit(lambda x, slope: lines(x.cumsum(), slope), x, lines(x.cumsum(), 2), [1]).band([0.5, 9])
+
+
+def test_the_sigma_of_a_prediction_broadcasts():
+    result = fit(plane, GRID, IMAGE, [1, 1, 1], 1, True)
+    sigma = np.arange(1.0, 7)
+    curve, new = (np.ptp(result.band(GRID, 0.95, each, sigma), axis=0) for each in (False, True))
+    assert_allclose(new**2 - curve**2, np.tile((2 * 1.959964 * sigma) ** 2, (4, 1)), rtol=1e-5)

@@ -13,8 +13,7 @@ from ..._model.noise import parse_noise
 from ..._model.parameters import UNBOUNDED
 from ..._model.sets import DataSets, Member
 from ..._model.settings import model_settings
-from ..._results.outcome import solved
-from ..._results.priors import with_weighted_priors
+from ..._results.priors import solved_with_priors
 from .layout import joined, parse_each
 from .result import GlobalResult
 
@@ -129,7 +128,7 @@ def fit_global(
         settings = settings.with_options(jac_sparsity=block.pattern())
     description = describe(parameters, [block], noise, constraints, settings)
     more = {"fields": {"shared": tuple(shared)}, "fitted": (block, noise)}
-    return solved(with_weighted_priors(description), GlobalResult, **more)
+    return solved_with_priors(description, GlobalResult, **more)
 
 
 def _sets(
