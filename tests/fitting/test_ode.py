@@ -328,6 +328,12 @@ def test_labels_are_followed(plain):
         fit_spring(y=given["y"], y0={"x": 1, "v": 0}, observe=["v"])
 
 
+def test_units_are_refused():
+    units = pytest.importorskip("astropy.units")
+    with pytest.raises(TypeError, match="`sigma` has the unit mV"):
+        fit_spring(sigma=[20 * units.mV])
+
+
 def test_initial_values_alone():
     result = fit_spring(rhs=lambda t, y: spring(t, y, 2, 0.15), p0=[], y0=[3, 0], fit_y0=[0])
     assert_agrees(result, lambda p: swing(T, 2, 0.15, *p) - Y, [1])

@@ -15,10 +15,25 @@ from ..._model.blocks import Residuals
 from ..._model.data import Data
 from ..._model.names import arguments_of
 from ..._model.parameters import Parameters, by_place, parse_parameters, parse_priors
+from ..._model.quantities import unit_of
 from ..._problem.arrays import real_array, with_nans
 from ..._problem.variables import parse_bounds
 from .pointwise import Pointwise
 from .system import Record
+
+
+def require_plain(**arguments: Any) -> None:
+    """`rhs` works on bare numbers, so no unit could be converted to the one that it expects."""
+    for name, given in arguments.items():
+        if unit_of(given) is not None:
+            raise TypeError(
+                f"`{name}` has the unit {unit_of(given)}. Give `fit_ode` plain numbers, all in the "
+                "units that `rhs` works in."
+            )
+        if isinstance(given, list | tuple | dict):
+            for each in given.values() if isinstance(given, dict) else given:
+                if not isinstance(each, float | int):
+                    require_plain(**{name: each})
 
 
 def by_label(y0: Any, state_names: Any) -> tuple[Any, Any]:

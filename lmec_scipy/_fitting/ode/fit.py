@@ -32,6 +32,7 @@ from .arguments import (
     parse_state_bounds,
     parse_state_names,
     parse_unknowns,
+    require_plain,
 )
 from .mesh import Accuracy
 from .pointwise import Pointwise
@@ -168,6 +169,8 @@ def fit_ode(
         raise ValueError(f"`derivatives` must be None or 'jax', not {derivatives!r}.")
     settings = model_settings(None, kwargs.pop("method", None), kwargs)
 
+    require_plain(t=t, y=y, y0=y0, t0=t0, breaks=breaks, sigma=sigma, p0=p0)
+    require_plain(state_bounds=state_bounds, atol=atol)
     y0, state_names = by_label(y0, state_names)
     record = parse_record(t, y, y0, t0, breaks, sigma, nan_policy)
     labels = parse_state_names(state_names, record.y0.shape[1])

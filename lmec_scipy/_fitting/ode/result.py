@@ -15,6 +15,7 @@ from ..._problem.arrays import real_array
 from ..._results.model_result import ModelResult
 from ..._results.observed import Observed
 from ..._results.series import Series
+from .arguments import require_plain
 from .integration import integrate
 from .mesh import Accuracy, Mesh, Trajectory
 from .sensitivity import Tangent
@@ -86,6 +87,11 @@ class Curves:
         return "y" if system.record.flat else f"y[:, {column}]"
 
 
+def _times(given: Any) -> Array:
+    require_plain(t=given)
+    return real_array(given, "`t`")
+
+
 def _interpolated(trajectory: Trajectory, experiment: int, t: Array) -> tuple[Array, float]:
     """The states, held still past the end of the record; and that end."""
     mesh = trajectory.mesh
@@ -143,7 +149,7 @@ class OdeResult(ModelResult):
         array([[5.657],
                [1.   ]])
         """
-        return self._each(partial(self._states, real_array(t, "`t`")), experiment)
+        return self._each(partial(self._states, _times(t)), experiment)
 
     def predict(self, x: Any = None, experiment: int | None = None) -> Any:
         """Return the measured quantities at the times `x`, by default those of the data.
@@ -153,7 +159,7 @@ class OdeResult(ModelResult):
 
         def one(i: int) -> Array:
             observed = self._model("A prediction").observed(i)
-            return self._predict(observed, observed.x if x is None else real_array(x, "`t`"))
+            return self._predict(observed, observed.x if x is None else _times(x))
 
         return self._each(one, experiment)
 
@@ -172,7 +178,8 @@ class OdeResult(ModelResult):
         Each has the layout of the fit's y. `sigma` may have an entry for each column, and
         `experiment` is as for `states`. The rest is as for the result of `fit`.
         """
-        t = real_array(x, "`t`")
+        t = _times(x)
+        require_plain(sigma=sigma)
 
         def one(i: int) -> tuple[Array, Array]:
             curves = self._model("A band")
