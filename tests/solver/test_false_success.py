@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize, nnls, rosen, rosen_der
 from scipy.signal import lfilter
-from solving import assert_solved, each_form, eq, in_form, solve
+from solving import Circles, assert_solved, each_form, eq, in_form, solve
 
-from lmec_scipy import Status, curve_fit, least_squares
+from lmec_scipy import Status, SumOfSquares, curve_fit, least_squares
 
 pytestmark = pytest.mark.filterwarnings("ignore:overflow:RuntimeWarning:(test_.*|solving)")
 
@@ -235,3 +235,11 @@ def test_a_learned_hessian_hides_no_gentle_valley_across_the_variables(seed):
     result = solve(cost, [noise.mean(), 0.5 * noise.var(), 0.01, 0.49], bounds=bounds)
     further = minimize(cost, result.x, method="SLSQP", bounds=bounds, tol=1e-12)
     assert result.success and result.fun < further.fun + 1e-4
+
+
+def test_a_large_problem_leaves_the_farthest_point_of_one_of_its_circles():
+    circles = Circles(80)
+    circles.target[:2], circles.x0[:2], circles.answer[:2] = [0, 3], [0, -1], [0, 1]
+    cost = SumOfSquares(circles.residuals, circles.residual_jac)
+    result = solve(cost, circles.x0, "sparse", constraints=circles.constraint())
+    assert_solved(result, circles.answer, atol=1e-4)
