@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dtrtri
 from scipy.sparse.csgraph import minimum_spanning_tree
-from scipy.sparse.linalg import spilu, splu
+from scipy.sparse.linalg import splu
 
+from .._linalg.factorization import for_superlu, ordering
 from .._linalg.matrices import Array
 
 #: A row would fill the factors as an early pivot if it has this many times √size entries, as the
@@ -29,7 +28,7 @@ class PivotedLU:
         short = np.flatnonzero(~long)
         order = np.concatenate([short[_ordering(matrix[short][:, short])], np.flatnonzero(long)])
         self._matrix, order, self._diagonal_rows = _stretched(matrix, long, order)
-        self._factors = splu(_narrow(self._matrix[:, order]), "NATURAL")
+        self._factors = splu(for_superlu(self._matrix[:, order]), "NATURAL")
         self._place = np.argsort(order)
         #: The step of the elimination at which each row, and each column, is the pivot's.
         self._row_step = self._factors.perm_r
@@ -52,7 +51,7 @@ class PivotedLU:
         places = self._diagonal_rows[: added.size], np.arange(added.size)
         changed = self._matrix + sp.csr_array((added, places), shape=self._matrix.shape)
         changed = changed[np.argsort(self._row_step)][:, np.argsort(self._column_step)]
-        again = splu(_narrow(changed), "NATURAL", diag_pivot_thresh=0.0)
+        again = splu(for_superlu(changed), "NATURAL", diag_pivot_thresh=0.0)
         ratios = again.U.diagonal()[again.perm_c] / self._factors.U.diagonal()
         return np.abs(ratios[self._column_step])
 
@@ -150,14 +149,11 @@ def _stretched(
 
 
 def _ordering(matrix: sp.csr_array) -> Array:
-    """COLAMD's order, got from an incomplete factorisation that drops everything."""
+    """COLAMD's order, in the postorder of its elimination tree."""
     if not matrix.shape[0]:
         return np.empty(0, int)
-    pattern = _narrow(abs(matrix) + sp.identity(matrix.shape[0]))
-    identity = pattern.copy()
-    identity.data = 1.0 * (pattern.indices == pattern.tocoo().col)
-    cheap = {"drop_tol": 1.0, "fill_factor": 1, "relax": 1, "panel_size": 1}
-    order = np.argsort(spilu(identity, permc_spec="COLAMD", **cheap).perm_c)
+    pattern = for_superlu(abs(matrix) + sp.identity(matrix.shape[0]))
+    order = ordering(pattern, "COLAMD")
     return order[_postorder(sp.csr_array(pattern[:, order]))]
 
 
@@ -170,7 +166,7 @@ def _postorder(matrix: sp.csr_array) -> Array:
     matrix, size = matrix.sorted_indices(), matrix.shape[1]
     within_row = np.delete(np.arange(matrix.nnz), matrix.indptr[:-1])
     earlier, later = matrix.indices[within_row - 1], matrix.indices[within_row]
-    links = _narrow(sp.csc_array((np.ones(later.size), (earlier, later)), shape=(size, size)))
+    links = for_superlu(sp.csc_array((np.ones(later.size), (earlier, later)), shape=(size, size)))
     links.data = links.tocoo().col.astype(float)
     tree = minimum_spanning_tree(links).tocoo()
     earlier, later = np.sort([tree.row, tree.col], axis=0)[:, np.argsort(tree.data)].tolist()
@@ -183,10 +179,3 @@ def _postorder(matrix: sp.csr_array) -> Array:
         if large[-1] != parent:
             large.append(large.pop(-len(small) - 1))
     return np.concatenate([each for column, each in enumerate(subtree) if each[-1] == column])
-
-
-def _narrow(matrix: Any) -> sp.csc_matrix:
-    """With the 32-bit indices that SuperLU takes."""
-    matrix = sp.csc_matrix(matrix).sorted_indices()
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    return matrix

@@ -138,7 +138,7 @@ class SuperLU:
         self._order = np.concatenate(
             [np.flatnonzero(inside)[ordering(core, "MMD_AT_PLUS_A")], np.flatnonzero(~inside)]
         )
-        self.matrix = _narrow(whole[:, self._order][self._order])
+        self.matrix = for_superlu(whole[:, self._order][self._order])
         self._slots = self.matrix.data.astype(np.intp) - 1
         # Supernodes only slow thin factors down.
         self._tuning = {} if heavy else {"relax": 1, "panel_size": 1}
@@ -169,13 +169,13 @@ def ordering(core: sp.csc_array, method: str) -> Array:
     size = core.shape[0]
     if not size:
         return np.empty(0, dtype=np.intp)
-    identity = _narrow(core)
+    identity = for_superlu(core)
     identity.data = 1.0 * (identity.indices == np.repeat(np.arange(size), np.diff(core.indptr)))
     cheap = {"drop_tol": 1.0, "fill_factor": 1, "relax": 1, "panel_size": 1}
     return np.argsort(spilu(identity, permc_spec=method, **cheap, **NO_PIVOTING).perm_c)
 
 
-def _narrow(matrix: Matrix) -> sp.csc_array:
+def for_superlu(matrix: Matrix) -> sp.csc_array:
     """A sorted CSC copy with the 32-bit indices that SuperLU takes."""
     matrix = sp.csc_array(matrix).sorted_indices()
     matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)

@@ -333,3 +333,25 @@ def test_the_gallerys_image_has_honest_errors(together):
     assert_array_equal(result.success, ~np.isnan(cube[0]))
     scores = (result.params["lifetime"] - truth) / result.standard_errors("lifetime")
     assert abs(np.nanmean(scores)) < 0.15 and 0.9 < np.nanstd(scores) < 1.1
+
+
+def test_a_sigma_in_other_units_is_converted():
+    units = pytest.importorskip("astropy.units")
+    y = rise(X, *START) + 0.05 * np.cos([5 * X, 7 * X])
+    result = fit_many(rise, X, y * units.V, START, 50 * units.mV, True)
+    covariance = optimize.curve_fit(rise, X, y[1], START, np.full(X.size, 0.05), True)[1]
+    assert_allclose(result.covariance()[1], covariance, rtol=1e-3)
+    with pytest.raises(ValueError, match="returns values in mV, but `y` is in V"):
+        fit_many(lambda x, top: top * x * units.mV, X, y * units.V, [1])
+
+
+def test_every_fixed_value_must_be_within_its_bounds():
+    y, bounds = np.tile(rise(X, *START), (3, 1)), {"floor": (0, 1)}
+    with pytest.raises(ValueError, match=r"fixed\['floor'\].*within its bounds"):
+        fit_many(rise, X, y, START, bounds=bounds, fixed={"floor": [0.2, 0.3, 4]})
+
+
+def test_a_table_of_starts_has_a_row_for_each_set():
+    starts = pytest.importorskip("pandas").DataFrame({"half": [1, 2], "floor": 0, "top": [3, 4]})
+    result = fit_many(rise, X, np.tile(rise(X, *START), (2, 1)), starts, maxiter=0)
+    assert_allclose(result.x, [[3, 1, 0], [4, 2, 0]])

@@ -21,14 +21,14 @@ from ..._model.description import describe
 from ..._model.noise import parse_noise
 from ..._model.parameters import UNBOUNDED
 from ..._model.predictors import numbers_in, read_predictors
+from ..._model.quantities import unit_of
 from ..._model.settings import model_settings
 from ..._model.starts import solve_best
 from ..._problem.arrays import GAPS
 from ..._problem.calls import checked_matrix
 from ..._results.model_result import ModelResult
 from ..._results.observed import Observed
-from ..._results.outcome import solved
-from ..._results.priors import with_weighted_priors
+from ..._results.priors import solved_with_priors
 from ..._run.options import parse_options
 from ..._run.workers import mapper
 from .chunks import NOT_REACHED, Fits, Job, no_fits
@@ -143,7 +143,7 @@ def fit_many(
     check_policy(nan_policy)
     workers = parse_options({"workers": workers}, stacklevel=2).workers
     settings = model_settings(jac, method, kwargs)
-    y, sigma = stacked_data(y, sigma, axis)
+    unit, (y, sigma) = unit_of(y), stacked_data(y, sigma, axis)
     _check_values(y, nan_policy, check_finite)
     parameters, starts = stacked_parameters(model, y.shape[:-1], p0, bounds, names, fixed, priors)
     data, columns = _typical_data(x, y, sigma, nan_policy)
@@ -158,7 +158,7 @@ def fit_many(
     )
     typical = describe(parameters, [block := block_of(data)], noise, constraints, settings)
     with np.errstate(all="ignore"):
-        _check_model(block, parameters.start, y.shape, axis)
+        _check_model(block, parameters.start, y.shape, axis, unit)
         plan = plan_of(typical) if settings.options.starts is None else None
         job = Job(typical, plan, noise_of, block_of, nan_policy == "omit")
     inputs = Inputs(starts, y, sigma, columns)
@@ -190,14 +190,16 @@ def _typical_data(x: Any, y: Array, sigma: Any, nan_policy: str | None) -> tuple
     return data, data.y[:: 1 + data.is_complex].astype(int) if gaps else slice(None)
 
 
-def _check_model(block: Misfit, start: Array, shape: tuple[int, ...], axis: int) -> None:
-    """The one call whose errors reach the caller. `shape` has the observations last."""
+def _check_model(block: Misfit, start: Array, shape: tuple[int, ...], axis: int, unit: Any) -> None:
+    """The one call whose errors reach the caller. `shape` and `unit` are y's, with `axis` last."""
     data = block.data
     try:
-        found = np.shape(block.model(data.x, *start))
+        value = block.model(data.x, *start)
     except ValueError as error:
         raise ValueError(f"`model` raised at `p0`: {error}") from error
-    if found not in (data.shape, (), (1,)):
+    if unit is not None and (own := unit_of(value)) is not None and own != unit:
+        raise ValueError(f"`model` returns values in {own}, but `y` is in {unit}. Convert one.")
+    if (found := np.shape(value)) not in (data.shape, (), (1,)):
         others = [size for size in shape[:-1] if (size,) == found]
         hint = (
             "Another axis of `y` has that length: name it by `axis`."
@@ -273,7 +275,7 @@ def _alone(job: Job, inputs: Inputs, number: int, answer: Array | None) -> Model
     if not np.isfinite(chunk.starts).all():
         raise ValueError("`p0` or `fixed` is not finite for this set.")
     description = job.description(chunk, 0)
-    description = with_weighted_priors(description if answer is None else description.at(answer))
+    description = description if answer is None else description.at(answer)
     block: Any = description.blocks[0]
     observed = Observed.of(block.model, block.data, description.noise)
-    return solved(description, ModelResult, observed=observed)
+    return solved_with_priors(description, ModelResult, observed=observed)

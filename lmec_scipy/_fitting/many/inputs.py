@@ -14,7 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._linalg.matrices import Array
-from ..._model.parameters import UNBOUNDED, Parameters, by_place, parse_parameters
+from ..._model.names import arguments_of
+from ..._model.parameters import UNBOUNDED, Parameters, by_place, labelled, parse_parameters
+from ..._model.quantities import as_deviation_in, magnitude, unit_of
 from ..._problem.arrays import with_nans
 from ..._problem.variables import parse_bounds
 
@@ -49,8 +51,8 @@ class Inputs:
 
 
 def stacked_data(y: Any, sigma: Any, axis: Any) -> tuple[Array, Array | None]:
-    """Views of both with `axis` last."""
-    y = _array(y, "`y`")
+    """Views of both with `axis` last, as numbers in the unit of y."""
+    y, sigma = _array(magnitude(y), "`y`"), as_deviation_in(unit_of(y), sigma, "`sigma`")
     if (
         not isinstance(axis, Integral)
         or isinstance(axis, bool)
@@ -97,6 +99,8 @@ def stacked_parameters(
 ) -> tuple[Parameters, Array]:
     """The parameters of a typical set, and every set's start. Those of its own are clipped."""
     maps: dict[str, Array] = {}
+    if hasattr(p0, "columns"):  # A row for each set.
+        p0 = labelled(p0, names or tuple(arguments_of(model)[0]))
     if isinstance(p0, Mapping):
         p0 = _typical(p0, "p0", shape, maps)
     elif p0 is not None and not hasattr(p0, "iloc") and (table := _starts(p0, shape)).ndim > 1:
@@ -116,6 +120,9 @@ def stacked_parameters(
     if isinstance(fixed, Mapping):
         fixed = _typical(fixed, "fixed", shape, held)
     parameters = parse_parameters(model, "`model`", p0, bounds, names, fixed, priors)
+    for extreme in (np.min, np.max) if held else ():  # Every set's value must be within the bounds.
+        extremes = {name: extreme(values[np.isfinite(values)]) for name, values in held.items()}
+        parse_parameters(model, "`model`", p0, bounds, names, fixed | extremes)
     starts = np.broadcast_to(parameters.start, (*shape, parameters.start.size))
     if maps or held:
         starts = starts.copy()
