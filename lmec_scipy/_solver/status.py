@@ -22,7 +22,8 @@ class Status(IntEnum):
     UNBOUNDED
         The objective falls without limit among feasible points. A sum of squares never does.
     STALLED
-        The steps fail, yet the point is infeasible or there are lower values nearby.
+        The steps fail, yet the point is infeasible or there are lower values nearby. Or parameters
+        run away while the cost levels off, and the message names them.
     CALLBACK
         The callback asked to stop.
 
