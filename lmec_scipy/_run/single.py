@@ -18,7 +18,6 @@ from .._problem.objective import Objective
 from .._problem.problem import UNDEFINED, Known
 from .._problem.rows import Rows
 from .._problem.variables import Variables
-from .._solver.tolerances import Tolerances
 from .._solver.kernel.algebra import One
 from .._solver.kernel.control import GRAVE, MILD, Trial
 from .._solver.kernel.loop import Exit, iterate
@@ -26,6 +25,7 @@ from .._solver.kernel.model import Model, Point, first_sizes, forward_steps, has
 from .._solver.kernel.step import NORMAL_SHARE, Step, covariance
 from .._solver.kernel.verdict import Verdict, goal_of
 from .._solver.model import Damping
+from .._solver.tolerances import Tolerances
 
 #: Beyond this many variables the algebra outweighs the overhead that the kernel saves.
 MOST_VARIABLES = 40

@@ -9,7 +9,7 @@ import numpy as np
 from .._derivatives.protocol import Accuracy
 from .._linalg.matrices import ROUNDINGS, Array
 from .damping import POOR
-from .failure import linear_conflict, local_conflict, violation_is_flat
+from .failure import FLAT, linear_conflict, local_conflict, violation_is_flat
 from .runaway import Level, diverging, mirrored
 from .standard_form import Point, Values
 from .state import (
@@ -46,9 +46,12 @@ def start_afresh(state: State) -> State:
     setting, model, point = state.setting, state.model, state.model.point
     method, restarts, iterations = setting.method, state.tried.restarts + 1, state.iterations
     flat = violation_is_flat(model) and not feasible(model, point, method.tolerances.ctol)
+    conflict = (local_conflict(model), point.violation) if flat else state.tried.conflict
     if restarts > method.restarts:
-        if flat:
-            return state._replace(ending=Ending(Status.INFEASIBLE, local_conflict(model)))
+        # The run returns its least violation, so that is the point to judge.
+        least = model.size_of(setting.log.best.point.violation)
+        if conflict and (flat or least > (1 - FLAT) * model.size_of(conflict[1])):
+            return state._replace(ending=Ending(Status.INFEASIBLE, conflict[0]))
         return state._replace(
             ending=Ending(Status.STALLED, PUBLISHED if method.published else None)
         )
@@ -59,7 +62,7 @@ def start_afresh(state: State) -> State:
     method.steps.restart()
     method.scaling.restart(point)
     start = Start(point, np.zeros(point.rows.size), method.damping.start, {}, iterations)
-    return begun(setting, start, state.tried._replace(restarts=restarts))
+    return begun(setting, start, state.tried._replace(restarts=restarts, conflict=conflict))
 
 
 def examine_linear_rows(state: State) -> State:

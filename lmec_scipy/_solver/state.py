@@ -105,6 +105,8 @@ class Tried(NamedTuple):
     examined: bool = False
     #: The starts of the divergences whose far sides were tried.
     mirrored: tuple[Level, ...] = ()
+    #: The last stall at a stationary point of the violation: the rows at fault, and that violation.
+    conflict: tuple[Conflict, Array] | None = None
 
 
 class State(NamedTuple):

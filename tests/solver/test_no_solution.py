@@ -41,6 +41,17 @@ def test_a_conflict_names_a_fixed_variable_that_takes_part():
     assert result.conflict == [(0, 0), ("bounds", 1), ("bounds", 2)]
 
 
+@pytest.mark.parametrize("start", [[-1.2, 1.0], [0.3, -2.0], [2.0, 2.0]])
+def test_infeasibility_is_judged_at_the_least_violation_of_all_restarts(start):
+    result = least_squares(
+        lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]],
+        start,
+        constraints=NonlinearConstraint(lambda x: x @ x, -1, -1),
+    )
+    assert result.status == -3
+    assert result.x == pytest.approx([0, 0], abs=1e-3)
+
+
 def test_a_nonlinear_conflict_is_only_local():
     discs = [NonlinearConstraint(lambda x, c=c: np.sum((x - c) ** 2), 0, 1) for c in (-2, 2)]
     result = solve(distance_to([1, 0]), [0.5, 0.2], constraints=discs)
