@@ -27,11 +27,12 @@ LEAST_CUT, GOOD_CUT = 1e-7, 0.1
 MILD_SHARE, SHORTEST_SHARE = 0.7, 0.2
 #: The factor on γ, and its least value, when the subproblem is not convex.
 INERTIA_GROWTH, LEAST_CORRECTION = 5.0, 1e-6
-#: The longest first step, in scaled units. After a good step the longest grows until a miss in
-#: proportion to its square would be whole, within these limits.
-FIRST_LENGTH, LENGTH_GROWTH, MOST_GROWTH = 10.0, 4.0, 100.0
-#: A model is trusted if it needs less damping than the first, or misses by less than the second.
-SLIGHT, NEARLY_EXACT = 1e-5, 1e-3
+#: The longest first step, and the growth of the longest after a good step, in scaled units.
+FIRST_LENGTH, LENGTH_GROWTH = 10.0, 4.0
+#: A model that needs less damping than this is trusted, and so is one that was nearly exact.
+SLIGHT = 1e-5
+#: A model that misses by less than this share is exact, and the longest step grows by this instead.
+EXACT, EXACT_GROWTH = 1e-6, 100.0
 
 
 class PaperDamping:
@@ -76,8 +77,8 @@ class AdaptiveDamping:
         return Damping(
             max(cut * damping.tangential, LEAST),
             max(normal, LEAST),
-            max(damping.longest, min(max(cut**-0.5, LENGTH_GROWTH), MOST_GROWTH) * step.length),
-            trusted=cut * damping.tangential < SLIGHT or cut < NEARLY_EXACT,
+            max(damping.longest, (EXACT_GROWTH if cut < EXACT else LENGTH_GROWTH) * step.length),
+            trusted=cut * damping.tangential < SLIGHT or cut < EXACT**0.5,
         )
 
 
