@@ -125,7 +125,7 @@ class Model:
         if isinstance(point.residual_jacobian, LinearOperator):  # No row is much longer than 1.
             return terms + (2 * point.cost / self.scale.objective) ** 0.5
         rows = Norms(point.residual_jacobian).of_rows(self.scale.variables)
-        return terms + norm(rows * point.residuals) / self.scale.objective
+        return terms + norm(rows * (point.residuals / self.scale.objective))
 
     @property
     def gradient_rounding(self) -> float:
