@@ -12,15 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._derivatives.protocol import Accuracy
-from ..._linalg.matrices import Array, largest
+from ..._linalg.matrices import EPS, Array, largest
 from ..standard_form import Values
 from ..tolerances import ACCEPTABLE
-from .face import FIRST_LENGTH, Face
+from .face import FIRST_LENGTH, GROWTH, Face
 
 #: Lewis and Overton's shares of the first slope in the two Wolfe conditions, and their bisections.
 ARMIJO, WOLFE, BISECTIONS = 1e-4, 0.5, 30
 #: Iterations for each variable. The error falls by a digit in about two for each kink.
 ITERATIONS = 100
+#: The relative step of a forward difference.
+STEP = EPS**0.5
 
 
 class _Iterate(NamedTuple):
@@ -30,15 +32,23 @@ class _Iterate(NamedTuple):
 
 
 def follow_kinks(face: Face) -> None:
+    """A difference across a kink ends a run early, so one that finds nothing proves little."""
+    random, before = np.random.default_rng(0), face.lowest
+    _descend(face, random.normal(size=face.model.n))
+    if face.model.problem.differenced and face.lowest is before and not face.cut_short:
+        _descend(face, random.normal(size=face.model.n))
+
+
+def _descend(face: Face, offset: Array) -> None:
     """It starts just off the lowest point, since a gradient on a kink belongs to neither side."""
-    n = face.model.n
-    direction = face.projected(np.random.default_rng(0).normal(size=n) * face.free)
+    n, direction = face.model.n, face.projected(offset * face.free)
     direction /= largest(direction) or 1.0
     move = min(FIRST_LENGTH, face.room(direction) / 2) * direction * face.sizes
     values, rise = face.visit(face.lowest.x + move, face.lowest)
     if rise == np.inf or (here := _differentiated(face, values)) is None:
         return
-    inverse = np.eye(n) * FIRST_LENGTH / (largest(here.gradient) or 1.0)
+    # A first step as long as that move would land on the kink again.
+    inverse = np.eye(n) * GROWTH * FIRST_LENGTH / (largest(here.gradient) or 1.0)
     falls = deque([np.inf], maxlen=2 * n + 2)
     for _ in range(ITERATIONS * n):
         found = _line_search(face, here, -inverse @ here.gradient)
@@ -74,8 +84,17 @@ def _line_search(face: Face, here: _Iterate, direction: Array) -> _Iterate | Non
 
 
 def _differentiated(face: Face, values: Values) -> _Iterate | None:
-    point = face.model.problem.differentiate(values, face.sizes, Accuracy.FORWARD)
-    if point is None:
+    problem, gradient = face.model.problem, np.zeros(face.model.n)
+    if problem.differenced:
+        # The run's own differences take a kink for noise, and lengthen their steps across it.
+        steps = np.where(values.x + STEP * face.sizes <= problem.upper, STEP, -STEP)
+        for j in np.flatnonzero(face.free):
+            x = values.x.copy()
+            x[j] += steps[j] * face.sizes[j]
+            gradient[j] = face.visit(x, values)[1] / steps[j]
+    elif (point := problem.differentiate(values, face.sizes, Accuracy.FORWARD)) is None:
         return None
-    gradient = (point.gradient + point.jacobian.T @ face.multipliers) * face.sizes
-    return _Iterate(values, face.projected(gradient * face.free))
+    else:
+        gradient = (point.gradient + point.jacobian.T @ face.multipliers) * face.sizes
+    finite = np.isfinite(gradient).all()
+    return _Iterate(values, face.projected(gradient * face.free)) if finite else None
