@@ -20,7 +20,7 @@ from ..._linalg.matrices import EPS, Array
 #: s. More points need fewer nodes for six digits, but overshoot more on a coarse mesh.
 STAGES = 6
 #: 0 and the c_j, which are the roots of P_s - P_(s-1) moved from [-1, 1] to [0, 1].
-POINTS = np.r_[0.0, (legendre.legroots(np.r_[np.zeros(STAGES - 1), -1, 1])[:-1] + 1) / 2, 1.0]
+POINTS = np.r_[0.0, (legendre.legroots(np.r_[np.zeros(STAGES - 1), -1, 1]).real[:-1] + 1) / 2, 1.0]
 #: From the values at POINTS to Legendre coefficients, and to h times the slopes at the c_j and 0.
 COEFFICIENTS = np.linalg.inv(legendre.legvander(2 * POINTS - 1, STAGES))
 SLOPES = 2 * legendre.legval(2 * POINTS[1:] - 1, legendre.legder(COEFFICIENTS)).T
