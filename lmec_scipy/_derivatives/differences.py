@@ -1,6 +1,7 @@
 """Jacobians by finite differences, with steps that follow the function and stay in the bounds.
 
 `stencils` has the formulas, `step_choice` the steps, and `sparsity` the columns that share a call.
+`linearity` tells when there is no need to difference again.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ import numpy as np
 
 from .._linalg.matrices import EPS, Array, Matrix
 from .intervals import MARGIN
+from .linearity import Linearity
 from .pattern_watch import PatternWatch
 from .probes import Probes
 from .protocol import Accuracy, Budget, BudgetSpent, Provider
@@ -62,6 +64,7 @@ class Differences(Provider):
             PatternWatch(np.random.default_rng(0)) if detect and sparsity is None else None
         )
         self._steps = StepChoice(lower.size, self._precision)
+        self._linearity = Linearity()
         self._last: tuple[Stencil, Estimate, Array] | None = None
 
     def jacobian(
@@ -77,6 +80,8 @@ class Differences(Provider):
         with np.errstate(all="ignore"):  # Probes may overflow, and columns may be empty.
             if self._last is None:
                 stencil, estimate = self._first(stencil, size, accuracy)
+            elif self._linearity.possible and self._still_holds(stencil, size, accuracy):
+                estimate = self._last[1]
             else:
                 estimate = self._plain(stencil, size, accuracy)
                 stencil, estimate = self._checked(stencil, estimate, size, accuracy)
@@ -122,7 +127,8 @@ class Differences(Provider):
         """A search for the pattern is left out."""
         floor, central = self._steps.floor, accuracy > Accuracy.FORWARD or self._scheme == "3-point"
         cost = self._layout.cost(floor >= 0) + self._layout.cost((floor > 0) | central)
-        return ROUNDS * (cost + 3) if accuracy >= Accuracy.REFINED else cost + 2 * bool(self._watch)
+        checks = 2 * bool(self._watch) + self._linearity.possible
+        return ROUNDS * (cost + 3) if accuracy >= Accuracy.REFINED else cost + checks
 
     def _around(self, x: Array, value: Array, typical: Array) -> tuple[Stencil, Array]:
         """The function around x, and the size of each variable there."""
@@ -144,6 +150,18 @@ class Differences(Provider):
             return self._checked(stencil, estimate, size, accuracy)
         except BudgetSpent:
             return stencil, estimate
+
+    def _still_holds(self, stencil: Stencil, size: Array, accuracy: Accuracy) -> bool:
+        """Whether the last estimate is as good as a new one would be."""
+        assert self._last is not None
+        (old, estimate, _), steps = self._last, self._steps
+        central = accuracy > Accuracy.FORWARD
+        if accuracy > Accuracy.CENTRAL or (central and not estimate.central.all()):
+            return False
+        if self._scheme == "cs" or self._given_steps(stencil.x) is not None:
+            return False
+        step = np.maximum(steps.usual(size, central), steps.floor)
+        return self._linearity.holds(old, stencil, estimate, steps.level(stencil, estimate), step)
 
     def _plain(self, stencil: Stencil, size: Array, accuracy: Accuracy) -> Estimate:
         if self._scheme == "cs":
