@@ -64,7 +64,7 @@ class Differences(Provider):
             PatternWatch(np.random.default_rng(0)) if detect and sparsity is None else None
         )
         self._steps = StepChoice(lower.size, self._precision)
-        self._linearity = Linearity()
+        self._linearity = Linearity(lower.size)
         self._last: tuple[Stencil, Estimate, Array] | None = None
 
     def jacobian(

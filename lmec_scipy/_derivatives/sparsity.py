@@ -89,8 +89,8 @@ class DenseLayout:
         for first in range(0, chosen.size, BATCH):
             batch = chosen[first : first + BATCH]
             points = np.where(batch[:, None] == np.arange(x.size), to, x)
-            for j, moved in zip(batch, evaluate(points), strict=True):
-                np.subtract(moved, value, out=changes[j])
+            for j, moved in zip(batch.tolist(), evaluate(points), strict=True):
+                changes[j] = moved - value
         return changes.T
 
 

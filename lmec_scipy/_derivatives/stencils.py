@@ -78,7 +78,7 @@ class Stencil(NamedTuple):
         x, layout = self.x, self.layout
         outward = np.copysign(step, x)
         near, second = self.moved(outward), None
-        if central.any():
+        if np.count_nonzero(central):
             # A step longer than the variable stays on its side of zero, where logarithms end.
             both = (x - step > self.lower) & (x + step < self.upper) & ((step < abs(x)) | (x == 0))
             far = np.where(both, x - outward, self.moved(2 * outward))
@@ -88,7 +88,7 @@ class Stencil(NamedTuple):
             second = layout.changes(self.evaluate, x, self.value, far, central)
         slope, a = layout.changes(self.evaluate, x, self.value, near, columns), near - x
         # A sum shows any entry that is not finite.
-        if second is None and abs(slope.sum()) < np.inf:
+        if second is None and abs(np.add.reduce(slope, None)) < np.inf:
             slope /= layout.spread(a)
             return Estimate(slope, None, abs(a), central), None
         failed = np.sign(a) * ~np.isfinite(layout.column_sums(slope))
@@ -106,7 +106,8 @@ class Stencil(NamedTuple):
 def within(x: Array, step: Array, lower: Array, upper: Array) -> Array:
     """`x + step`, turned round, and shortened if need be, to stay short of the bounds."""
     wanted = x + step
-    if (fits := (lower < wanted) & (wanted < upper)).all():
+    fits = (lower < wanted) & (wanted < upper)
+    if np.count_nonzero(fits) == x.size:
         return wanted
     roomier = np.where(upper - x >= x - lower, upper, lower)
     halfway = x / 2 + roomier / 2

@@ -88,7 +88,7 @@ class StepChoice:
         if isinstance(self.noise, np.ndarray):
             noise += norm(self.noise)
         clear = (slope * estimate.step > LOST * noise) | (self._spent & (slope == 0))
-        return bool((clear & (estimate.step <= self._trusted)).all())
+        return bool(np.count_nonzero(clear & (estimate.step <= self._trusted)) == slope.size)
 
     def improve(
         self, stencil: Stencil, estimate: Estimate, size: Array, columns: Array, accuracy: Accuracy
@@ -116,7 +116,8 @@ class StepChoice:
 
     def level(self, stencil: Stencil, estimate: Estimate) -> Array:
         """The measured noise, or the rounding if that is more."""
-        return np.maximum(self.rounding(stencil, estimate), self.noise)
+        rounding = self.rounding(stencil, estimate)
+        return np.maximum(rounding, self.noise) if isinstance(self.noise, np.ndarray) else rounding
 
     def columns(self, stencil: Stencil, estimate: Estimate, size: Array) -> Columns:
         return columns_of(stencil, estimate, self.level(stencil, estimate), size)

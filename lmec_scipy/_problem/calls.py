@@ -92,8 +92,12 @@ class VectorCall:
         with np.errstate(**self._errors):
             for i, x in enumerate(points):
                 output = fun(x if variables.free is None else variables.expand(x), *args)
-                usual = type(output) is np.ndarray and output.shape == shape
-                table[i] = output if usual and output.dtype is x.dtype else self._checked(output, x)
+                if isinstance(output, float):
+                    usual = shape == (1,)
+                else:
+                    usual = type(output) is np.ndarray and output.shape == shape
+                    usual = usual and output.dtype is x.dtype
+                table[i] = output if usual else self._checked(output, x)
         return table
 
     def _checked(self, output: Any, x: Array) -> Array:

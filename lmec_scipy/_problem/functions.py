@@ -84,6 +84,11 @@ class Function:
         """Whether the values come in less than float64."""
         return self._values.precision > EPS
 
+    @property
+    def noisy(self) -> bool:
+        """Whether `noise` is more than zero."""
+        return self._values.precision > EPS or isinstance(self.derivatives.noise, np.ndarray)
+
     @cached_property
     def derivatives(self) -> Provider:
         """Not to be asked for before the first values, which show the size and the precision."""
@@ -173,7 +178,7 @@ def _with_arguments(fun: Callable[..., Any], args: tuple[Any, ...], x: Any) -> A
 class LinearFunction:
     """A x, with the interface of a `Function`."""
 
-    differenced, coarse, plain = False, False, True
+    differenced, coarse, noisy, plain = False, False, False, True
 
     def __init__(self, name: str, matrix: Any, variables: Variables) -> None:
         self.name, self._variables = name, variables

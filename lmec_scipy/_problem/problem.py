@@ -158,13 +158,12 @@ class UserProblem:
             np.concatenate([self.lower, rows.lower]),
             np.concatenate([self.upper, rows.upper]),
         )
-        bounded = self.variables.bounds_given and np.isfinite([self.lower, self.upper]).any()
-        self.limited = bool(bounded or np.count_nonzero(rows.inequality))
+        self.bounded = self.variables.bounded and bool(np.isfinite([self.lower, self.upper]).any())
+        self.limited = self.bounded or bool(np.count_nonzero(rows.inequality))
 
     def _describe_derivatives(self) -> None:
         providers = [function.derivatives for function in self.functions]
         self.differenced = not all(each.exact for each in providers)
-        self.noisy = self.differenced or any(function.coarse for function in self.functions)
         self._hessians = Hessians(self.objective, self.constraints, self.variables, self.squares)
         self.hessian_given = self._hessians.of_objective
         self.linear_rows = self._rows.mask([each.constant for each in providers[1:]])
@@ -234,9 +233,9 @@ class UserProblem:
             gradient = _gradient(jacobians[0])
         else:
             fit = self._formats[0](jacobians[:1])
-            gradient = fit.T @ values.residuals
+            gradient = fit.T.dot(values.residuals)
         # Any entry that is not finite shows in these sums.
-        if not largest(gradient + jacobian.T @ self._ones) < np.inf:
+        if not largest(gradient + jacobian.T.dot(self._ones)) < np.inf:
             return None
         # A Hessian that the user gives is the whole of it, Gauss-Newton's part included.
         fit = None if self.hessian_given else fit
@@ -272,9 +271,11 @@ class UserProblem:
         weights = [np.ones(1) if point.residuals is None else point.residuals]
         weights += [multipliers[rows] for rows in self.slices]
         pairs = zip(self.functions, weights, strict=True)
-        return [(function.derivatives, weight) for function, weight in pairs if weight.any()]
+        return [(function.derivatives, weight) for function, weight in pairs if np.count_nonzero(weight)]
 
     def smooth_lengths(self, typical: Array) -> Array:
+        if not self.differenced:
+            return typical
         share = self.objective.function.derivatives.smooth_share
         return np.maximum(typical * share, np.minimum(typical, 1.0))
 
@@ -290,6 +291,10 @@ class UserProblem:
             if (errors := provider.errors()) is not None:
                 total = total + Norms(errors).of_columns(weights)
         return total
+
+    @property
+    def noisy(self) -> bool:
+        return any([function.noisy for function in self.functions])
 
     def noise(self, values: Values) -> tuple[float, Array | float]:
         if not self.noisy:

@@ -137,7 +137,7 @@ class Acceptance:
     def _allowance(self, model: Model, step: Step) -> float:
         """How far the mean of the recent Lagrangians lies above the present one."""
         past = self._lagrangians
-        if not (self._literal or step.multipliers.any()):
+        if not (self._literal or np.count_nonzero(step.multipliers)):
             return 0.0  # With no constraint to follow, a rise only undoes the last step.
         excess = sum(past) / model.scale.objective - len(past) * _lagrangian(model, step)
         return max(excess / (1 + len(past)), 0.0)

@@ -154,8 +154,7 @@ class Model:
     def limits_within(self, lower: Array, upper: Array) -> Limits:
         """The limits on (s, J s) that keep x within these bounds."""
         problem, point = self.problem, self.point
-        here = np.concatenate([point.x, point.rows])
-        size = np.concatenate([self.scale.variables, self.scale.rows])
+        here, size = np.concatenate([point.x, point.rows]), self.scale.sizes
         lower = (np.concatenate([lower, problem.row_lower]) - here) / size
         upper = (np.concatenate([upper, problem.row_upper]) - here) / size
         if problem.keep_feasible is not None:
@@ -190,7 +189,7 @@ class Model:
     def destination(self, move: Array) -> Array:
         """x + s: never past a bound, and exactly on those that the step reaches."""
         x = self.point.x + self.scale.variables * move
-        if self.limits is None:
+        if self.limits is None or not self.problem.bounded:
             return x
         lower, upper = self._box
         x = np.minimum(np.maximum(x, lower), upper)
@@ -210,10 +209,10 @@ class Model:
 
     def unblocked(self, gradient: Array) -> Array:
         """A gradient without the entries that push a variable against the bound it is on."""
-        if self.limits is None:
+        if self.limits is None or not self.problem.bounded:
             return gradient
-        room = np.where(gradient > 0, self.limits[0][: self.n], self.limits[1][: self.n])
-        return gradient * (room != 0)
+        room = np.where(gradient > 0.0, self.limits[0][: self.n], self.limits[1][: self.n])
+        return np.where(room, gradient, room)
 
     def carried_multipliers(self, step: Step, point: Point) -> Array:
         """A step's multipliers for the point that it reached, in the user's units.
@@ -224,7 +223,7 @@ class Model:
         multipliers, size = self.in_user_units(step.multipliers), self.scale.variables
         if not (step.composite or step.damping.tangential * step.length > SLIGHT_DAMPING):
             return multipliers
-        jty = (point.jacobian.T @ multipliers) * size
+        jty = point.jacobian.T.dot(multipliers) * size
         if step.sides is not None:
             jty *= step.sides[: self.n] == 0
         balance, square = -jty.dot(point.gradient * size), jty.dot(jty)

@@ -10,6 +10,8 @@ to matter as much as the other terms of a function, and at most the user's own.
 
 from __future__ import annotations
 
+from math import log
+
 import numpy as np
 
 from .._linalg.matrices import ROUNDINGS, Array, Norms, largest, norm
@@ -84,7 +86,7 @@ class AutomaticScaling:
         if (span > SHORTEST_SECANT and self._lower_ceilings(old, new, span, difficult)) or far:
             fresh = self._measure(new)
             ratios = np.concatenate([fresh[0] / variables, fresh[1] / rows])
-            if largest(np.log(ratios)) > np.log(DRIFT):
+            if largest(np.log(ratios)) > log(DRIFT):
                 self._curvature *= min(ratios[: move.size].min(), 1.0) ** 2
                 (variables, rows), span = fresh, norm(move / fresh[0])
         if scalar and span > SHORTEST_SECANT:
@@ -150,7 +152,7 @@ class AutomaticScaling:
         The normal step knows no curvature, and zigzags across a valley that its metric ignores.
         Nor can a secant update unlearn a stiffness that it first gave to every variable.
         """
-        size, stiffness = self.scale.variables, 0.0
+        size, stiffness = self.scale.variables, np.zeros(old.x.size)
         if difficult and old.rows.size:
             second = (
                 Norms(new.jacobian - old.jacobian).of_columns(1 / self.scale.rows) * size / span
@@ -162,7 +164,7 @@ class AutomaticScaling:
             if largest(second) > STIFF**2 * abs(new.cost):
                 usual = max(_median(second), abs(new.cost)) or np.inf
                 stiffness = np.maximum(stiffness, second / (STIFF * usual))
-        if self._given is not None or not np.any(stiff := stiffness > STIFF):
+        if self._given is not None or not np.count_nonzero(stiff := stiffness > STIFF):
             return False
         lowered = np.maximum(size / np.sqrt(stiffness), SHORTEST_SECANT * self._typical)
         self._ceiling = np.where(stiff, lowered, self._ceiling)

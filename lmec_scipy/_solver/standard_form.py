@@ -45,7 +45,8 @@ class Problem(Protocol):
     row_upper: Array
     #: The same, with the variables' stacked on the rows'.
     limits: tuple[Array, Array]
-    #: Whether there is any bound or inequality.
+    #: Whether there is any bound, and whether there is any bound or inequality.
+    bounded: bool
     limited: bool
     #: A mask of the inequalities that every iterate must satisfy, if there are any.
     keep_feasible: Array | None
@@ -55,8 +56,10 @@ class Problem(Protocol):
     #: Whether the objective's Hessian is given, and whether any derivative is a difference.
     hessian_given: bool
     differenced: bool
-    #: Whether `noise` may be more than zero.
-    noisy: bool
+
+    @property
+    def noisy(self) -> bool:
+        """Whether `noise` may be more than zero."""
 
     def evaluate(self, x: Array) -> Values: ...
 

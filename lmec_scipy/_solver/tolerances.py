@@ -100,7 +100,7 @@ def feasible(model: Model, values: Values, ctol: float, level: Level | None = No
 
     A growth of x since the cost reached its `level` has gained nothing, and excuses no rounding.
     """
-    if not values.violation.any():
+    if not np.count_nonzero(values.violation):
         return True
     excess, point = np.abs(values.violation), model.point
     if largest(excess / model.scale.rows) > ctol**0.25:

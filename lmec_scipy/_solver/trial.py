@@ -77,7 +77,7 @@ def _evaluated(state: State, step: Step) -> tuple[Values, Decision]:
     decision = acceptance.judge(model, step, trial)
     violated = not decision.relaxed_violation >= RHO_1 * step.predicted_violation
     squares, other = model.point.residual_jacobian is not None, trial
-    if squares and not (violated or step.multipliers.any()):
+    if squares and not (violated or np.count_nonzero(step.multipliers)):
         corrections = MOST_CORRECTIONS * (decision.gain_ratio < FAIR)
     else:  # To second order a correction leaves the Lagrangian as it is, unless it knows residuals.
         corrections = int(not decision.accepted and (violated or squares))

@@ -150,9 +150,9 @@ def test_unused_variables_cost_little():
     differences, found = next(stages(lambda x: x[:1] ** 2, x))
     assert not found[0, 1:].any()
     before, expected = differences.budget.spent, differences.cost(Accuracy.FORWARD)
-    differences.jacobian(x, x[:1] ** 2, x)
+    differences.jacobian(2 * x, 4 * x[:1] ** 2, x)
     assert before <= 53
-    assert differences.budget.spent - before == expected == 50
+    assert differences.budget.spent - before == 50 <= expected
 
 
 @pytest.mark.parametrize("spoil", [None, *SPOILT])

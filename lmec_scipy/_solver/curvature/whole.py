@@ -60,7 +60,7 @@ class WholeCurvature:
         q = np.zeros(size.size) if problem.hessian_given else objective_turn(old, new)
         if self._constraints is None and new.jacobian is not old.jacobian:
             weights = multipliers * problem.rows_to_learn
-            turn = new.jacobian.T @ weights - old.jacobian.T @ weights
+            turn = new.jacobian.T.dot(weights) - old.jacobian.T.dot(weights)
             slow = self._steps == PATIENCE and norm(q * size) < STALE * norm(turn * size)
             if slow and _has_short_rows(old, new, problem.rows_to_learn):
                 self._constraints = ConstraintHessians(problem)
@@ -96,4 +96,4 @@ def objective_turn(old: Point, new: Point) -> Array:
     """The objective's share of q."""
     if old.residual_jacobian is None:
         return new.gradient - old.gradient
-    return new.gradient - old.residual_jacobian.T @ new.residuals
+    return new.gradient - old.residual_jacobian.T.dot(new.residuals)

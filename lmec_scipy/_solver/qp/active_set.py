@@ -21,10 +21,11 @@ def active_set(quadratic: Quadratic, start: Array, sides: Array, patience: int) 
     """From a guess of the sides. It gives up at the `patience`-th guess that is no better."""
     assert quadratic.limits is not None
     backend, n, (lower, upper) = quadratic.backend, quadratic.n, quadratic.limits
-    inequality, variable = lower < upper, np.arange(lower.size) < n
-    sides, fewest = np.where(inequality, sides, 1.0), np.inf
+    equality, variable = lower == upper, np.arange(lower.size) < n
+    sides, fewest, least = sides.copy(), np.inf, -SLACK * largest(quadratic.linear[:n])
+    sides[equality] = 1.0
     while True:
-        free, limit = sides == 0, np.where(sides > 0, upper, lower)
+        free, limit = sides == 0.0, np.where(sides > 0.0, upper, lower)
         limit[free] = 0.0
         # The unknowns are the free variables and the multipliers of the held rows. The other
         # variables are on their limits, and the other multipliers are zero.
@@ -36,16 +37,17 @@ def active_set(quadratic: Quadratic, start: Array, sides: Array, patience: int) 
         if not (length := largest(stacked[:n])) < np.inf:
             return None
         values = quadratic.residual(stacked)
-        multipliers = np.where(variable, -values, stacked) * (sides * inequality)
-        released = multipliers < -SLACK * largest(quadratic.linear[:n])
-        values[:n] = stacked[:n]
+        multipliers = stacked.copy()
+        multipliers[:n], values[:n] = -values[:n], stacked[:n]
+        released = multipliers * sides < least
+        released[equality] = False
         nearest = np.minimum(np.maximum(values, lower), upper)
-        excess = (values - nearest) * free
-        broken = abs(excess) > SLACK * min(length, 1.0) + ROUNDING
-        if not (wrong := int(np.count_nonzero(released | broken))):
+        excess = values - nearest
+        broken = free & (abs(excess) > SLACK * min(length, 1.0) + ROUNDING)
+        if not (wrong := np.count_nonzero(released | broken)):
             stacked[:n] = nearest[:n]
             return Solution(stacked, sides)
         patience -= wrong >= PROGRESS * fewest
         if patience <= 0:
             return None
-        fewest, sides = min(fewest, wrong), sides * ~released + np.sign(excess) * broken
+        fewest, sides[released], sides[broken] = min(fewest, wrong), 0.0, np.sign(excess[broken])

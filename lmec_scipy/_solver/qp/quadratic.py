@@ -37,7 +37,10 @@ class Quadratic:
 
     def residual(self, stacked: Array) -> Array:
         """The Lagrangian's gradient, on the rows' values less δ y."""
-        return self.backend.multiply(stacked, self.curved) + self.diagonal * stacked + self.linear
+        residual = self.backend.multiply(stacked, self.curved)
+        residual += self.diagonal * stacked
+        residual += self.linear
+        return residual
 
 
 class Solution(NamedTuple):
