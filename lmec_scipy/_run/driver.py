@@ -24,7 +24,7 @@ from .._problem.problem import Known, UserProblem
 from .._problem.variables import Variables
 from .._solver.curvature.secants import Memory
 from .._solver.failure import Conflict
-from .._solver.loop import Run
+from .._solver.loop import run
 from .._solver.method import Method, default_method, paper_method
 from .._solver.model import Damping
 from .._solver.progress import Iterate
@@ -177,11 +177,8 @@ class Solve:
         if single is not None and single.iterations:
             origin, damping = self.variables.start, single.damping
             start = replace(start, damping=damping, iterations=single.iterations, origin=origin)
-        run = Run(
-            problem, method, Watch(options.maxiter, self._deadline, self._record, inspector), start
-        )
-        ending, last = run.solve()
-        self._curvature = run.curvature.memory()
+        watch = Watch(options.maxiter, self._deadline, self._record, inspector)
+        ending, last, self._curvature = run(problem, method, watch, start)
         # A failed run returns its best point, and that may be one of the kernel's.
         if earlier is not None and ending.status in CUT_SHORT and self._log.beats(earlier, last):
             self._problem, last = self._posed(earlier)

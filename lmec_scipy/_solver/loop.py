@@ -15,6 +15,7 @@ from .._linalg.matrices import norm
 from .._linalg.protocol import OutOfTime
 from .accuracy import Convergence
 from .boundary import Boundary
+from .curvature.secants import Memory
 from .failure import is_unbounded
 from .method import Method
 from .progress import Iterate, Log
@@ -38,41 +39,36 @@ from .status import Status
 from .trial import try_step
 from .verdict import Finding, Verdict
 
-__all__ = ["Ending", "Run", "Start", "Watch"]
+
+def run(
+    problem: Problem, method: Method, watch: Watch, start: Start
+) -> tuple[Ending, Iterate, Memory]:
+    """How the run ended, the point to return, and the curvature that it learned."""
+    state = begun(_setting(problem, method, watch, start), start, Tried())
+    try:
+        while state.ending is None:
+            state = _advanced(state)
+        ending = state.ending
+    except OutOfTime:
+        ending = Ending(Status.MAX_TIME)
+    except BudgetSpent:
+        ending = Ending(Status.MAX_EVALUATIONS)
+    log = state.setting.log
+    if log.last.number < state.iterations:
+        log.record(replace(log.last, number=state.iterations, point=state.model.point), state.model)
+    last = ending.status in (Status.SUCCESS, Status.UNBOUNDED) or ending.reason is PUBLISHED
+    iterate = replace(log.last if last else log.best, number=state.iterations, path=log.path)
+    return ending, iterate, state.attempt.curvature.memory()
 
 
-class Run:
-    def __init__(self, problem: Problem, method: Method, watch: Watch, start: Start) -> None:
-        before = Iterate(
-            start.iterations - 1, start.point, start.multipliers, start.damping, np.inf
-        )
-        log = Log(before, method.tolerances.ctol, watch.observe)
-        parts = Boundary(problem), Convergence(method.tolerances, problem.differenced)
-        origin = start.point.x if start.origin is None else start.origin
-        size = method.scaling.scale.objective
-        level = level_at(start.point, method.scaling.typical(start.point.x))
-        setting = Setting(problem, method, watch, log, *parts, start.point, size, level, origin)
-        self._state = begun(setting, start, Tried())
-        self.curvature = self._state.attempt.curvature
-
-    def solve(self) -> tuple[Ending, Iterate]:
-        state = self._state
-        try:
-            while state.ending is None:
-                state = _advanced(state)
-            ending = state.ending
-        except OutOfTime:
-            ending = Ending(Status.MAX_TIME)
-        except BudgetSpent:
-            ending = Ending(Status.MAX_EVALUATIONS)
-        self.curvature, log = state.attempt.curvature, state.setting.log
-        if log.last.number < state.iterations:
-            unlogged = replace(log.last, number=state.iterations, point=state.model.point)
-            log.record(unlogged, state.model)
-        last = ending.status in (Status.SUCCESS, Status.UNBOUNDED) or ending.reason is PUBLISHED
-        return ending, replace(
-            log.last if last else log.best, number=state.iterations, path=log.path
-        )
+def _setting(problem: Problem, method: Method, watch: Watch, start: Start) -> Setting:
+    before = Iterate(start.iterations - 1, start.point, start.multipliers, start.damping, np.inf)
+    log = Log(before, method.tolerances.ctol, watch.observe)
+    parts = Boundary(problem), Convergence(method.tolerances, problem.differenced)
+    origin = start.point.x if start.origin is None else start.origin
+    size = method.scaling.scale.objective
+    level = level_at(start.point, method.scaling.typical(start.point.x))
+    return Setting(problem, method, watch, log, *parts, start.point, size, level, origin)
 
 
 def _advanced(state: State) -> State:

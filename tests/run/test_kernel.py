@@ -41,14 +41,14 @@ def misfit(p):
 
 @pytest.fixture
 def kernel_only(monkeypatch):
-    monkeypatch.setattr(driver, "Run", lambda *_: pytest.fail("the kernel handed over"))
+    monkeypatch.setattr(driver, "run", lambda *_: pytest.fail("the kernel handed over"))
 
 
 @pytest.fixture
 def handed_over(monkeypatch):
     """The `Start` of each run of the general loop."""
-    starts, run = [], driver.Run
-    monkeypatch.setattr(driver, "Run", lambda *parts: starts.append(parts[3]) or run(*parts))
+    starts, run = [], driver.run
+    monkeypatch.setattr(driver, "run", lambda *parts: starts.append(parts[3]) or run(*parts))
     return starts
 
 
