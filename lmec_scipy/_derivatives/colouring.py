@@ -13,14 +13,16 @@ MAX_BITS = 2**29
 
 
 def colour_columns(pattern: csr_array) -> np.ndarray:
-    """Return a colour for each column, counted from 0, by first fit."""
+    """Return a colour for each column, counted from 0, by first fit. The indices are sorted."""
     m, n = pattern.shape
+    lengths = np.diff(pattern.indptr)
+    longest, ends = lengths.max(initial=1), pattern.indptr[1:][lengths > 0]
+    spans = pattern.indices[ends - 1] - pattern.indices[ends - lengths[lengths > 0]]
+    if (spans < longest).all():  # A full band takes the fewest colours that any pattern could.
+        return np.arange(n) % longest
     by_column = pattern.tocsc()
     # Two columns that each fill more than half of the rows always clash: no search is needed.
     alone = np.diff(by_column.indptr) > m / 2
-    lengths = np.diff(pattern.indptr)
-    if lengths.max(initial=0) <= 1:
-        return np.zeros(n, dtype=np.intp)
     alone[pattern.indices[np.repeat(lengths > MAX_BITS / max(m, 1), lengths)]] = True
 
     starts, all_rows = by_column.indptr.tolist(), by_column.indices.tolist()

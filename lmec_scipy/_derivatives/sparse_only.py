@@ -28,6 +28,8 @@ class SparseDifferences:
     def __init__(self, fun: Callable[[Array], Array], lower: Array, upper: Array) -> None:
         self._evaluate, self._bounds = partial(map, fun), (lower, upper)
         self._layout: ColouredLayout | None = None
+        #: The entries that a guess found. They are coloured only if they are needed again.
+        self._found: Matrix | None = None
         self._rng = np.random.default_rng(0)
 
     def jacobian(
@@ -49,12 +51,14 @@ class SparseDifferences:
             allowed = MISS * norm(change * typical) + ROUNDINGS * norm(value * typical)
             return matrix if norm(miss) <= allowed else None
 
+        if self._found is not None:
+            self._layout, self._found = ColouredLayout(self._found), None
         if self._layout is not None and (matrix := on(self._layout)) is not None:
             return matrix
         for guess in guesses:
             if (matrix := on(ColouredLayout(guess))) is not None:
                 matrix.eliminate_zeros()
-                self._layout = ColouredLayout(matrix)
+                self._found = matrix
                 return matrix
         found = PatternWatch(self._rng).detect(stencil, typical) if search else None
         self._layout = found if isinstance(found, ColouredLayout) else None
