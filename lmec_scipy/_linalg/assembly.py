@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -106,7 +107,7 @@ class GaussNewtonParts:
         columns, rows = self._places
         parts = [_single((self,), lambda: (columns, offset + rows), fit.data[self._entries])]
         for group in self._groups:
-            values = fit.data[group.entries]
+            values = fit.data.take(group.entries)
             parts.append(blocks_part(group, values[group.first] * values[group.second]))
         return parts
 
@@ -129,10 +130,17 @@ class Pattern:
         # They come in long sorted stretches, which a stable sort merges quickly.
         codes.sort(kind="stable")
         codes = codes[np.concatenate([[True], codes[1:] != codes[:-1]])]
-        self._slots = [[codes.searchsorted(run).astype(np.int32) for run in part] for part in runs]
+        self._codes = codes, runs
         self.diagonal = codes.searchsorted(diagonal)
         self.indptr = np.concatenate([[0], self.diagonal + 1]).astype(np.int32)
         self.indices = (codes % size).astype(np.int32)
+
+    @cached_property
+    def _slots(self) -> list[list[Array]]:
+        """Found at the first fill, since a pattern may be built only to be measured."""
+        codes, runs = self._codes
+        del self._codes
+        return [[codes.searchsorted(run).astype(np.int32) for run in part] for part in runs]
 
     def fits(self, parts: list[Part], size: int) -> bool:
         return (size, len(parts)) == (self.size, len(self._keys)) and all(
@@ -152,9 +160,10 @@ class Pattern:
                 else:
                     np.add.at(data, places, values if weights is None else values * weights)
 
-    def outer(self, vector: Array) -> Array:
-        """vector[i] * vector[j] at each entry (i, j)."""
-        return vector[self.indices] * np.repeat(vector, np.diff(self.indptr))
+    def whole(self) -> sp.csc_array:
+        """Both triangles. Each entry is 1 + its place in the data."""
+        upper = self.matrix(np.arange(1.0, self.indices.size + 1))
+        return sp.csc_array(upper.maximum(upper.T))
 
     def matrix(self, data: Array) -> sp.csc_array:
         return sp.csc_array((data, self.indices, self.indptr), shape=(self.size, self.size))

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu, splu
 
 from .assembly import Pattern
-from .matrices import Array, Matrix
+from .matrices import Array, Matrix, largest
 
 try:
     import qdldl
@@ -87,8 +87,7 @@ def envelope_width(pattern: Pattern) -> float:
 
 def _split_border(pattern: Pattern) -> tuple[sp.csc_array, sp.csc_array, Array]:
     """The whole symmetric pattern, valued 1 + each entry's slot; its core; the mask of the core."""
-    upper = pattern.matrix(np.arange(1.0, pattern.indices.size + 1))
-    whole = sp.csc_array(upper.maximum(upper.T))
+    whole = pattern.whole()
     inside = np.diff(whole.indptr) <= max(16.0, BORDER_DENSITY * pattern.size**0.5)
     if inside.all():
         return whole, whole, inside
@@ -100,9 +99,6 @@ class Qdldl:
     def __init__(self, pattern: Pattern) -> None:
         # qdldl takes matrices, and copies anything else into one.
         self._matrix = sp.csc_matrix(pattern.matrix(np.zeros(pattern.indices.size)))
-        # It would also widen 32-bit indices at every call.
-        self._matrix.indices = pattern.indices.astype(np.int64)
-        self._matrix.indptr = pattern.indptr.astype(np.int64)
         self._solver: Any = None
         self._pivots: Array | None = None
 
@@ -118,7 +114,7 @@ class Qdldl:
 
     def is_regular(self) -> bool:
         pivots = self._read_pivots()  # An update stops at a zero one without a word.
-        return bool(pivots.all() and np.isfinite(pivots.sum()))
+        return bool(np.count_nonzero(pivots) == pivots.size and largest(pivots) < np.inf)
 
     def negative_pivots(self) -> int:
         return int(np.count_nonzero(self._read_pivots() < 0))
@@ -160,7 +156,8 @@ class SuperLU:
     def solve(self, rhs: Array) -> Array:
         solution = np.zeros(rhs.size)
         if self._factors is not None:
-            solution[self._order] = self._factors.solve(rhs[self._order])
+            # The matrix is symmetric, and the transposed solve is the quicker.
+            solution[self._order] = self._factors.solve(rhs[self._order], "T")
         return solution
 
 

@@ -17,8 +17,6 @@ RESTARTS = 4
 SHORT = 200
 #: The relative residual that rounding leaves in a product with a matrix of norm near 1.
 ROUNDED = 16 * EPS
-#: Iterations of GMRES that show its rate. It spends the first few on outlying eigenvalues.
-FIRST_RATE = 5
 
 
 def conjugate_gradients(
@@ -62,8 +60,8 @@ def minres(
     x, residual = np.zeros(rhs.size), rhs
     weighted = precondition(residual)
     size = max(float(residual @ weighted), 0.0) ** 0.5
-    target = tolerance * size
-    for _ in range(RESTARTS):
+    target, best, least = tolerance * size, x, size
+    for restarts in range(RESTARTS):
         if size <= target or limit <= 0:
             break
         change, used = _minres_cycle(
@@ -71,15 +69,17 @@ def minres(
         )
         if change is None:
             return np.full(rhs.size, np.nan)
-        limit -= used
-        residual = rhs - multiply(x + change)
+        limit, x = limit - used, x + change
+        residual = rhs - multiply(x)
         weighted = precondition(residual)
         previous, size = size, max(float(residual @ weighted), 0.0) ** 0.5
-        if size < previous:
-            x += change
-        if not size < 0.5 * previous:
+        if size < least:
+            best, least = x, size
+        # A long move along a weak direction leaves rounding in the stiff ones, and that may exceed
+        # the first residual. The next cycle removes it.
+        if not size < (0.5 * previous if restarts else np.inf):
             break
-    return x
+    return best
 
 
 def _minres_cycle(
@@ -138,13 +138,8 @@ def _minres_cycle(
     return x, used
 
 
-def gmres(
-    multiply: Product, rhs: Array, target: float, limit: int, hasty: bool = False
-) -> tuple[Array, bool]:
-    """Solve a system near the identity to an absolute residual; also say if that was reached.
-
-    If `hasty`, it gives up once its rate so far would not reach that within the limit.
-    """
+def gmres(multiply: Product, rhs: Array, target: float, limit: int) -> tuple[Array, bool]:
+    """Solve a system near the identity to an absolute residual; also say if that was reached."""
     size = norm(rhs)
     if not target < size < np.inf:
         return np.zeros(rhs.size), size <= target < np.inf
@@ -161,10 +156,8 @@ def gmres(
             return np.zeros(rhs.size), False
         # The residual is along the one vector that is orthogonal to the Hessenberg's columns.
         left[k] = -left[:k].dot(column[:k]) / (column[k] or EPS**2)
-        fall = norm(left)
-        reached = size <= target * fall
-        slow = hasty and k >= FIRST_RATE and target < size * fall ** (-limit / k)
-        if reached or slow or column[k] <= EPS * norm(column):
+        reached = size <= target * norm(left)
+        if reached or column[k] <= EPS * norm(column):
             break
         basis[k] = vector / column[k]
     weights = np.linalg.lstsq(hessenberg[: k + 1, :k], size * np.eye(1, k + 1)[0], rcond=None)[0]

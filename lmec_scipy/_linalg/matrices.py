@@ -158,8 +158,8 @@ def group_rows(matrix: sp.csr_array, chosen: Array, longest: int) -> tuple[list[
         alike = np.flatnonzero(lengths == length) if length else np.empty(0, dtype=int)
         for first in range(0, alike.size, GROUP_SIZE):
             rows = alike[first : first + GROUP_SIZE]
-            entries = places[starts[rows] + np.arange(length)[:, None]]
-            groups.append(RowGroup(rows, entries, matrix.indices[entries].astype(np.intp)))
+            entries = places[starts[rows] + np.arange(length)[:, None]].astype(matrix.indptr.dtype)
+            groups.append(RowGroup(rows, entries, matrix.indices[entries]))
     return groups, np.flatnonzero(lengths > longest)
 
 
@@ -174,7 +174,7 @@ class RowBlocks:
     def __matmul__(self, v: Array) -> Array:
         product = np.zeros(v.size)
         if self.weights.any():
-            local = self.group.multiply(self.blocks, v[self.group.columns])
+            local = self.group.multiply(self.blocks, v.take(self.group.columns))
             self.group.scatter(local, self.weights, product)
         return product
 
@@ -183,7 +183,7 @@ class RowBlocks:
 
     def toarray(self, n: int) -> Array:
         group = self.group
-        places = n * group.columns[group.first] + group.columns[group.second]
+        places = n * group.columns[group.first].astype(np.intp) + group.columns[group.second]
         entries = (self.blocks * self.weights).ravel()
         upper = np.bincount(places.ravel(), entries, n * n).reshape(n, n)
         return upper + np.triu(upper, 1).T

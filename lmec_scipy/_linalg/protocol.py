@@ -36,10 +36,14 @@ class Scale:
 
     def __init__(self, variables: Array, rows: Array, objective: float) -> None:
         self.variables, self.rows, self.objective = variables, rows, objective
-        self.multipliers, self.sizes = objective / rows, np.concatenate([variables, rows])
+        self.multipliers = objective / rows
         root = objective**0.5
         #: t such that diag(t) K diag(t) is the scaled K, for K in the user's units.
         self.stacked = np.concatenate([variables / root, root / rows])
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.concatenate([self.variables, self.rows])
 
 
 @dataclass

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from .assembled import Assembled
 from .assembly import GaussNewtonParts, Part, Pattern, curvature_parts, rows_part, same_key
 from .factorization import HEAVY_WIDTH, HEAVY_WORK, envelope_width, factorization_for
 from .krylov import gmres, refined_solution
@@ -27,7 +28,7 @@ SAFE_PIVOTS = 1e-7, 1e-5
 LARGEST_FLOOR, DRIFT = 1e-6, 10.0
 #: A diagonal this large takes its unknown out of the system and leaves the pattern alone.
 HELD = 1e40
-#: The relative error to which fresh factors are refined.
+#: The relative error to which fresh factors are refined, unless solves are costly.
 ACCURACY = 1e-9
 #: Iterations of GMRES. More would cost as much as a heavy factorisation.
 REFINEMENTS = 30
@@ -47,8 +48,12 @@ class SparseBackend(ScaledProducts):
         #: The `curved` for which the matrix is filled at this point, if any.
         self._filled: bool | None = None
         self._system: tuple[Array, Array, bool] | None = None
-        self._scaled_for: Scale | None = None
         self._twin: SparseBackend | None = None
+        #: Where factors are costly, this one takes the systems without H. Its factors have less
+        #: fill, and leave ours for the next step.
+        self._uncurved: SparseBackend | None = None
+        #: That one, while it has the prepared system.
+        self._delegate: SparseBackend | None = None
         self._row_floor = SMALLEST_PIVOT
 
     @property
@@ -62,10 +67,10 @@ class SparseBackend(ScaledProducts):
             pattern = self._lay_out(with_blocks=False)
             self._width, self._first_sizes = envelope_width(pattern), scale.variables
             self._heavy = self._width > HEAVY_WIDTH and pattern.size * self._width**2 > HEAVY_WORK
-        pattern = self._lay_out(with_blocks=not self._heavy)
-        if scale is not self._scaled_for:
+        self._lay_out(with_blocks=not self._heavy)
+        self._units = scale.stacked
+        if self._added.size:
             self._units = np.concatenate([scale.stacked, np.ones(self._added.size)])
-            self._scaled_for, self._entry_scale = scale, pattern.outer(self._units)
         self._twin_size: float | None = None
         self._filled = self._system = None
 
@@ -75,8 +80,7 @@ class SparseBackend(ScaledProducts):
         size = self._size + self._added.size
         if old is None or not old.fits(self._parts, size):
             self._pattern = new = Pattern(self._parts, size)
-            self._upper = new.matrix(np.empty(new.indices.size))
-            self._lower, self._scaled_for = self._upper.T, None  # The two share their data.
+            self._matrix = Assembled(new)
             if old is None or not same_key((old.indptr, old.indices), (new.indptr, new.indices)):
                 self._factors = self._factored = None
         assert self._pattern is not None
@@ -109,6 +113,10 @@ class SparseBackend(ScaledProducts):
     def factor(self, diagonal: Array, keep: Array | None = None, curved: bool = True) -> bool:
         assert self._pattern is not None
         check_time(self._deadline)
+        apart = self._heavy and not curved and len(self._parts) > 1
+        self._delegate = self._without_hessian() if apart else None
+        if self._delegate is not None:
+            return self._delegate.factor(diagonal, keep, curved)
         mask = np.ones(self._pattern.size, dtype=bool)
         if keep is not None:
             mask[: self._size] = keep
@@ -117,24 +125,40 @@ class SparseBackend(ScaledProducts):
             return self._factored is not None
         self._system, self._fresh = system, False
         if curved != self._filled:
-            self._fill(curved)
+            self._matrix.fill(self._parts if curved else self._parts[:1], self._units)
+            self._filled = curved
         # Old factors can follow a change of the damping, but not of a barrier.
         lasting = self._heavy and all(map(_uniform, np.split(diagonal, [self._n])))
         if lasting and self._factored is not None and same_key(self._factored, system[1:]):
             return True
         return self._refactor()
 
+    def _without_hessian(self) -> SparseBackend:
+        x, jacobian, other = self.derivatives.x, self.derivatives.jacobian, self._uncurved
+        if not (other and other.derivatives.jacobian is jacobian and other.scale is self.scale):
+            other = self._uncurved = other or SparseBackend(self._deadline)
+            other.load(Derivatives(x, jacobian, None), self.scale)
+        return other
+
     def _refactor(self) -> bool:
         """False if the matrix is not convex. If it must be, no pivot is read until a solve asks."""
         assert self._system is not None
         diagonal, _, curved = self._system
         self._factorise(SMALLEST_PIVOT)
-        if not (curved and self._may_be_indefinite):
+        if not (curved and self._may_be_indefinite) or self._is_dominant():
             return True
         negatives = np.count_nonzero(np.signbit(diagonal))
         if not (self._regular() and self._factors.negative_pivots() == negatives):
             self._factored = None
         return self._factored is not None
+
+    def _is_dominant(self) -> bool:
+        """Whether Gershgorin's circles show the damped H to be convex, which saves the inertia."""
+        assert self._system is not None
+        (diagonal, mask, _), n = self._system, self._n
+        if np.count_nonzero(self._added > 0):  # A term of low rank is subtracted.
+            return False
+        return not np.count_nonzero(mask[:n] & ~(diagonal[:n] > self._matrix.shortfall(n)))
 
     def _regular(self) -> bool:
         """Whether the factors are, if need be after they are made again with a safer floor."""
@@ -155,11 +179,11 @@ class SparseBackend(ScaledProducts):
         np.copysign(pivots, diagonal, out=pivots)
         if curved and self._aside:
             pivots[: self._n] += self._size_of_products()
-        data, places = self._upper.data, self._pattern.diagonal
-        data[places] = self._diagonal + pivots
+        data, places = self._matrix.data, self._pattern.diagonal
+        data[places] = self._matrix.diagonal + pivots
         self._factors = self._factors or factorization_for(self._pattern, self._width)
         self._factors.refactor(data)
-        data[places] = self._diagonal
+        data[places] = self._matrix.diagonal
         self._factored, self._fresh = (mask, curved), True
         if self.reuses_factors:
             self._factored_units = self._balanced_units()
@@ -181,6 +205,8 @@ class SparseBackend(ScaledProducts):
         return sum(size * Norms(term).of_rows(size) for term in operators) / self.scale.objective
 
     def solve(self, rhs: Array, tolerance: float, refine: bool = True) -> Array:
+        if self._delegate is not None:
+            return self._delegate.solve(rhs, tolerance, refine)
         assert self._system is not None
         mask = self._system[1]
         rhs = np.where(mask, np.concatenate([rhs, np.zeros(self._added.size)]), 0.0)
@@ -194,20 +220,7 @@ class SparseBackend(ScaledProducts):
     def multiply(self, stacked: Array, curved: bool = True) -> Array:
         if curved != self._filled or self._aside or self._added.size:
             return super().multiply(stacked, curved)
-        return self._assembled_times(stacked)
-
-    def _assembled_times(self, vector: Array) -> Array:
-        product = self._upper @ vector
-        product += self._lower @ vector
-        product -= self._diagonal * vector
-        return product
-
-    def _fill(self, curved: bool) -> None:
-        assert self._pattern is not None
-        data = self._upper.data
-        self._pattern.fill(self._parts if curved else self._parts[:1], data)
-        data *= self._entry_scale
-        self._filled, self._diagonal = curved, data[self._pattern.diagonal]
+        return self._matrix.times(stacked)
 
     def _refined(self, rhs: Array, tolerance: float) -> tuple[Array, bool]:
         assert self._pattern is not None and self._system is not None
@@ -218,7 +231,7 @@ class SparseBackend(ScaledProducts):
         units, aside = self._units[: self._n], self._aside if curved else []
 
         def multiply(v: Array) -> Array:
-            product = self._assembled_times(v) + diagonal * v
+            product = self._matrix.times(v) + diagonal * v
             for term in aside:
                 product[: self._n] += units * (term @ (units * v[: self._n]))
             return mask * product
@@ -231,16 +244,16 @@ class SparseBackend(ScaledProducts):
 
         first, direct = precondition(rhs), self._fresh and not aside
         if direct:
-            residual, tolerance = rhs - multiply(first), min(tolerance, ACCURACY)
-            if norm(residual) <= tolerance * norm(rhs):
+            residual, exact = rhs - multiply(first), min(tolerance, ACCURACY)
+            if norm(residual) <= exact * norm(rhs):
                 return first, True
+            tolerance = tolerance if self._heavy else exact
         # Preconditioned on the left, GMRES's residual is near the error itself. That presumes
         # regular factors.
         if not self._factors.is_regular():
             return self._refined(rhs, tolerance) if self._regular() else (np.nan * rhs, False)
         if not direct:
-            hasty = not self._fresh
-            return gmres(near_identity, first, tolerance * norm(first), REFINEMENTS, hasty)
+            return gmres(near_identity, first, tolerance * norm(first), REFINEMENTS)
         error = precondition(residual)
         if norm(error) <= tolerance**0.5 * norm(first):
             return first + error, True  # One correction squares the relative error.
@@ -264,11 +277,8 @@ class SparseBackend(ScaledProducts):
         per_unit = self._factors.solve(force)
         rounding = norm(error + (floor - delta[floored].max()) * per_unit)
         best = (floor * rounding / (norm(per_unit) or np.inf)) ** 0.5
-        if (
-            not floor / DRIFT
-            < (best := min(max(best, SMALLEST_PIVOT), LARGEST_FLOOR))
-            < DRIFT * floor
-        ):
+        best = min(max(best, SMALLEST_PIVOT), LARGEST_FLOOR)
+        if not floor / DRIFT < best < DRIFT * floor:
             self._row_floor = best if best == best else SMALLEST_PIVOT
 
     def normal_step(self, violation: Array, gamma: float) -> Array:

@@ -122,7 +122,7 @@ class SteadyPattern:
 
     def __init__(self) -> None:
         self._seen: tuple[Array, Array] | None = None
-        self._codes = np.empty(0, dtype=np.int64)
+        self._template: Matrix = None
         self._slots: Array | None = None
 
     def __call__(self, matrix: sp.csr_array) -> sp.csr_array:
@@ -131,26 +131,30 @@ class SteadyPattern:
         if not (
             seen and np.array_equal(seen[0], matrix.indptr) and np.array_equal(seen[1], indices)
         ):
-            self._seen = matrix.indptr.copy(), indices.copy()
+            self._seen = matrix.indptr.astype(np.int32), indices.astype(np.int32)
             self._place(*self._seen, matrix.shape)
         if self._slots is None:
             data = data.astype(float)
         else:
-            data = np.bincount(self._slots, data, self._codes.size).astype(float, copy=False)
+            data = np.bincount(self._slots, data, self._template.indices.size).astype(
+                float, copy=False
+            )
         steady = copy(self._template)  # SciPy's constructor would check the pattern again.
         steady.data = data
         return steady
 
     def _place(self, indptr: Array, indices: Array, shape: tuple[int, int]) -> None:
-        starts = np.arange(shape[0] + 1, dtype=np.int64) * shape[1]
-        codes = np.repeat(starts[:-1], np.diff(indptr)) + indices
-        if self._codes.size or (codes[1:] <= codes[:-1]).any():
-            merged = np.sort(np.concatenate([self._codes, codes]), kind="stable")
-            self._codes = merged[np.concatenate([[True], merged[1:] != merged[:-1]])]
-            self._slots = np.searchsorted(self._codes, codes)
-            indices, indptr = self._codes % shape[1], np.searchsorted(self._codes, starts)
-        else:
-            self._codes, self._slots = codes, None
-        structure = indices.astype(np.int32), indptr.astype(np.int32)
+        starts, old = np.arange(shape[0] + 1, dtype=np.int64) * shape[1], self._template
+        codes = merged = np.repeat(starts[:-1], np.diff(indptr)) + indices
+        if old is not None:
+            merged = np.concatenate(
+                [np.repeat(starts[:-1], np.diff(old.indptr)) + old.indices, codes]
+            )
+        if old is not None or (codes[1:] <= codes[:-1]).any():
+            merged = np.sort(merged, kind="stable")
+            merged = merged[np.diff(merged, prepend=-1) != 0]
+            self._slots = np.searchsorted(merged, codes)
+            indices, indptr = merged % shape[1], np.searchsorted(merged, starts)
+        structure = indices.astype(np.int32, copy=False), indptr.astype(np.int32, copy=False)
         self._template = sp.csr_array((np.empty(indices.size), *structure), shape=shape)
         self._template.data = np.empty(0)

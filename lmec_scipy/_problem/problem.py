@@ -235,7 +235,7 @@ class UserProblem:
             fit = self._formats[0](jacobians[:1])
             gradient = fit.T.dot(values.residuals)
         # Any entry that is not finite shows in these sums.
-        if not largest(gradient + jacobian.T.dot(self._ones)) < np.inf:
+        if not largest(gradient) + largest(_sums(jacobian, self._ones)) < np.inf:
             return None
         # A Hessian that the user gives is the whole of it, Gauss-Newton's part included.
         fit = None if self.hessian_given else fit
@@ -271,7 +271,9 @@ class UserProblem:
         weights = [np.ones(1) if point.residuals is None else point.residuals]
         weights += [multipliers[rows] for rows in self.slices]
         pairs = zip(self.functions, weights, strict=True)
-        return [(function.derivatives, weight) for function, weight in pairs if np.count_nonzero(weight)]
+        return [
+            (function.derivatives, weight) for function, weight in pairs if np.count_nonzero(weight)
+        ]
 
     def smooth_lengths(self, typical: Array) -> Array:
         if not self.differenced:
@@ -316,6 +318,11 @@ class UserProblem:
 
 class _NotFinite(Exception):
     """Its argument names what was not."""
+
+
+def _sums(jacobian: Matrix, ones: Array) -> Array:
+    """Numbers in which every entry takes part. A sparse matrix is slow to transpose."""
+    return jacobian.data if type(jacobian) is sp.csr_array else jacobian.T.dot(ones)
 
 
 def _gradient(row: Matrix) -> Array:

@@ -134,7 +134,7 @@ def test_an_undefined_trial_is_the_worst_of_failures(literal, cost):
 @pytest.mark.parametrize(("left", "accepted"), [(0.0009, True), (0.3, False)])
 def test_a_rows_noise_is_forgiven_in_its_own_units(monkeypatch, left, accepted):
     model = in_units(model_at(0.0, 0.0), [1, 1], [100], 1.0)
-    monkeypatch.setattr(model.problem, "noisy", True)
+    monkeypatch.setattr(type(model.problem), "noisy", True)
     monkeypatch.setattr(model.problem, "noise", lambda point: (0.0, np.array([0.001])))
     step = step_with(model, 0, 0, 0)
     assert judge(Acceptance(False), model, step, 0.0, left).accepted == accepted

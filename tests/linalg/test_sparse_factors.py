@@ -75,16 +75,30 @@ def test_a_run_that_learns_curvature_orders_its_pattern_once(calls):
     assert calls["__init__"] == 1 < calls["refactor"]
 
 
-def test_gmres_on_poor_factors_gives_up_early_and_on_good_ones_does_not():
+def test_gmres_says_whether_it_reached_its_target():
     def run(spread):
-        products, values = [], np.geomspace(1, spread, 200)
+        values = np.geomspace(1, spread, 200)
+        solution, reached = gmres(lambda v: values * v, np.ones(200), 1e-6, 30)
+        return reached, np.linalg.norm(values * solution - 1) <= 1e-6
 
-        def multiply(v):
-            products.append(v)
-            return values * v
+    assert run(4.0) == (True, True)
+    assert run(1e4) == (False, False)
 
-        return gmres(multiply, np.ones(200), 1e-6, 30, hasty=True)[1], len(products)
 
-    assert run(4.0)[0]
-    reached, products = run(1e4)
-    assert not reached and products < 10
+@pytest.mark.parametrize(("coupling", "convex"), [(0.9, True), (-0.9, True), (1.2, False)])
+def test_a_dominant_diagonal_needs_no_inertia(calls, coupling, convex):
+    """The eigenvalues are 1 ± coupling."""
+    hessian = sp.csr_array([[1.0, coupling], [coupling, 1.0]])
+    assert loaded(np.empty((0, 2)), [hessian]).factor(np.full(2, 0.01)) == convex
+    assert bool(calls["is_regular"]) != convex
+
+
+def test_a_projection_leaves_costly_factors_for_the_next_step(calls, monkeypatch):
+    monkeypatch.setattr(sparse, "HEAVY_WIDTH", -1)
+    monkeypatch.setattr(sparse, "HEAVY_WORK", -1)
+    backend = loaded(np.array([[1.0, 1.0]]), [sp.csr_array([[2.0, 1.0], [1.0, 4.0]])])
+    diagonal, rhs = np.array([1.0, 1.0, -1e-10]), np.array([6.0, 0.0, 0.0])
+    for curved, step in (True, 1), (False, 3), (True, 1):
+        assert backend.factor(diagonal, None, curved)
+        assert_allclose(backend.solve(rhs, 1e-10)[:2], [step, -step], rtol=1e-6)
+    assert calls["refactor"] == 2

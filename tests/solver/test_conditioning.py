@@ -115,3 +115,26 @@ def test_thin_ellipse_from_its_centre(seed):
     result = minimize(lambda x: x - [25, -15], [0.0, 0.0], method=lmec, constraints=ellipse)
     assert result.success
     np.testing.assert_allclose(result.x, [10, 0], atol=5e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_products_alone_find_the_offsets_of_weakly_linked_groups(seed):
+    """The long move between groups leaves more rounding than the residual that called for it."""
+    random, n = np.random.default_rng(seed), 240
+    tails, heads = random.integers(n, size=(2, 4 * n))
+    tails, heads = np.r_[tails, np.arange(n - 1)], np.r_[heads, np.arange(1, n)]
+    weights = np.where(tails % 4 == heads % 4, 1.0, 2e-5)
+    links = (np.eye(n)[tails] - np.eye(n)[heads]) * weights[:, None]
+    truth = random.normal(size=n) + 3 * random.normal(size=4)[np.arange(n) % 4]
+    seen = links @ truth + 1e-3 * weights * random.normal(size=weights.size)
+    operator = aslinearoperator(sp.csr_array(links))
+    result = minimize(
+        lambda x: links @ x - seen,
+        truth + random.normal(size=n),
+        jac=lambda x: operator,
+        method=lmec,
+        constraints=LinearConstraint(sp.csr_array(np.eye(1, n)), 0, 0),
+    )
+    assert result.success
+    least = np.linalg.lstsq(links[:, 1:], seen, rcond=None)[1][0] / 2
+    assert result.fun == pytest.approx(least, rel=1e-7)

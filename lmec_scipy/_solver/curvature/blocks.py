@@ -72,8 +72,8 @@ class RowHessians:
         direction = s / size**2
         seen, missed = np.zeros(s.size), np.zeros(s.size)
         for group, blocks in zip(self._groups, self._blocks, strict=True):
-            local, along = s[group.columns], direction[group.columns]
-            turn = change[group.entries]
+            local, along = s.take(group.columns), direction.take(group.columns)
+            turn = change.take(group.entries)
             miss = turn - group.multiply(blocks, local)
             group.scatter(turn, weights[group.rows], seen)
             group.scatter(miss, weights[group.rows], missed)
@@ -91,7 +91,8 @@ class RowHessians:
         """Learn from a short move. False if the blocks predicted it, and so are complete."""
         self._useful, learned = True, False
         for group, blocks in zip(self._groups, self._blocks, strict=True):
-            local, turn, units = s[group.columns], change[group.entries], size[group.columns]
+            local, units = s.take(group.columns), size.take(group.columns)
+            turn = change.take(group.entries)
             miss = turn - group.multiply(blocks, local)
             inner, square = _dot(miss, local), _square(miss * units)
             wrong = square > LEAST_COSINE**2 * _square(turn * units)

@@ -44,7 +44,7 @@ def active_set(quadratic: Quadratic, start: Array, sides: Array, patience: int) 
         nearest = np.minimum(np.maximum(values, lower), upper)
         excess = values - nearest
         broken = free & (abs(excess) > SLACK * min(length, 1.0) + ROUNDING)
-        if not (wrong := np.count_nonzero(released | broken)):
+        if not (wrong := int(np.count_nonzero(released | broken))):
             stacked[:n] = nearest[:n]
             return Solution(stacked, sides)
         patience -= wrong >= PROGRESS * fewest
