@@ -20,6 +20,8 @@ PATIENCE, PATIENCE_IN_NOISE = 15, 3
 SHORTEST = 1e-13
 #: The relative falls of the violation and of the optimality that count as progress.
 VIOLATION_FALL, OPTIMALITY_FALL = 0.1, 0.3
+#: That of the violation while nothing else is sought. A restart would only resume the same steps.
+RESTORING_FALL = 1e-4
 #: Below the first violation, in scaled units, points compete on cost. Beyond the second, never.
 NEARLY_FEASIBLE, FAR_FROM_FEASIBLE = 1e-6, 0.1
 
@@ -59,9 +61,9 @@ class Progress:
         closer = self._violation is None
         if infeasibility > NEARLY_FEASIBLE:
             cost += model.scale.objective * model.multipliers.dot(model.violation)
-            closer = self._violation is None or infeasibility < (
-                1 - VIOLATION_FALL
-            ) * model.size_of(self._violation)
+            fall = RESTORING_FALL if step.restoring else VIOLATION_FALL
+            before = np.inf if self._violation is None else model.size_of(self._violation)
+            closer = infeasibility < (1 - fall) * before
         sharper = error < (1 - OPTIMALITY_FALL) * self._error
         # A constant term must not make progress look small.
         least = max(self._fall * min(abs(cost), model.scale.objective), ROUNDINGS * abs(cost))

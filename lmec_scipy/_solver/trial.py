@@ -14,7 +14,7 @@ from .past import Past
 from .runaway import level_after
 from .standard_form import Point, Values
 from .state import State, differentiate, linearised, refined
-from .steps.correction import corrected_move
+from .steps.correction import corrected_move, is_short
 
 #: Rejections after which the differences are refined, at about the cost of as many calls.
 MANY_REJECTIONS = 30
@@ -87,7 +87,9 @@ def _evaluated(state: State, step: Step) -> tuple[Values, Decision]:
             break
         before, other = other.cost, problem.evaluate(model.destination(move))
         second = acceptance.judge(model, step, other)
-        if second.accepted and (not decision.accepted or other.cost < trial.cost):
+        # A long correction is no longer of second order, and must prove to be nearly exact.
+        sound = second.gain_ratio > GOOD or is_short(move, step)
+        if second.accepted and sound and (not decision.accepted or other.cost < trial.cost):
             trial, decision = other, second
         if decision.gain_ratio > GOOD or not other.cost < before:
             break

@@ -23,7 +23,9 @@ def parabola(bend):
     return lambda x: x[1] - bend * x[0] ** 2, lambda x: np.array([[-2 * bend * x[0], 1.0]])
 
 
-@pytest.mark.parametrize(("bend", "expected"), [(0.2, [2, 0.8]), (0.3, None), (0.0, None)])
+@pytest.mark.parametrize(
+    ("bend", "expected"), [(0.2, [2, 0.8]), (3, [2, 12]), (30, None), (0, None)]
+)
 def test_it_returns_to_a_curved_constraint_unless_that_is_far(bend, expected):
     fun, jac = parabola(bend)
     row = NonlinearConstraint(fun, 0, 0, jac=jac)

@@ -17,6 +17,9 @@ from ..standard_form import Values
 
 #: A correction longer than this share of the step shows that neither is small.
 LONGEST_CORRECTION = 0.5
+#: The way back to the constraints may be far longer than the step, since a variable that enters
+#: them linearly, such as a running cost, takes up any miss. This only keeps it from being wild.
+LONGEST_RETURN = 100.0
 #: The share of its error by which a correction aims inside a `keep_feasible` inequality.
 KEEP_FEASIBLE_OVERSHOOT = 0.1
 
@@ -34,14 +37,20 @@ def corrected_move(model: Model, step: Step, trial: Values, violated: bool) -> A
     if found is None:
         return None
     move = found[0][:n]
-    if not 0 < norm(move - step.move) <= LONGEST_CORRECTION * norm(step.move):
+    if violated:
+        return move if 0 < largest(move - step.move) <= max(step.length, LONGEST_RETURN) else None
+    if not is_short(move, step):
         return None
-    if violated or trial.residuals is None or model.point.residual_jacobian is None:
+    if trial.residuals is None or model.point.residual_jacobian is None:
         return move
     # The residuals' own model must expect the correction to win back what the trial lost.
     point, change = model.point, model.point.x + move * model.scale.variables - trial.x
     expected = 0.5 * norm(trial.residuals + model.point.residual_jacobian @ change) ** 2
     return move if expected < point.cost or step.multipliers.any() else None
+
+
+def is_short(move: Array, step: Step) -> bool:
+    return bool(0 < norm(move - step.move) <= LONGEST_CORRECTION * norm(step.move))
 
 
 def _model_error(model: Model, trial: Values) -> Array | None:
