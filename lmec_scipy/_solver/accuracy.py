@@ -32,10 +32,12 @@ SHORTEST_EXACT_SECANT = 1e-13
 class Convergence:
     def __init__(self, tolerances: Tolerances, differenced: bool) -> None:
         self._ftol = tolerances.ftol
-        #: The error of x to aim at. Where digits are dear or not wanted, fewer will do.
+        #: The error of x to aim at. Fewer digits will do where they are not wanted, or are dear: by
+        #: differences, or by iterations on old factors.
         self.enough = max(tolerances.xtol, tolerances.ftol, EPS)
+        self._fewer = self.enough**0.75
         if differenced or self.enough > DEFAULT_TOLERANCE:
-            self.enough **= 0.75
+            self.enough = self._fewer
         self._most_slow = SLOW_DIFFERENCED_STEPS if differenced else SLOW_STEPS
         self._most_slow *= not tolerances.loose
         self._length, self._slow_steps = 0.0, 0
@@ -49,7 +51,9 @@ class Convergence:
         self._slow_steps += rate > SLOW
         # The last step is free only if the derivatives are, or if they still hold after it.
         error = length if model.problem.differenced else length * rate
-        worth = error > self.enough and model.beyond_error(step)
+        worth = error > (
+            self._fewer if model.backend.reuses_factors else self.enough
+        ) and model.beyond_error(step)
         return worth and (rate <= SLOW or self._slow_steps <= self._most_slow)
 
     def accuracy_after(self, model: Model, step: Step, trial: Values) -> Accuracy:

@@ -30,8 +30,8 @@ RESIDUAL = 1e-3
 FAR = 1e12
 #: The residuals allowed to the predictor and the corrector: with factors, and with products alone.
 DIRECT, ITERATIVE = (1e-8, 1e-8), (1e-2, 1e-4)
-#: The first proximal term, and the factors by which it grows and falls. They are IPOPT's.
-FIRST_PROXIMAL, PROXIMAL_GROWTH, PROXIMAL_FALL = 1e-4, 8.0, 3.0
+#: The first proximal term, in scaled units, and IPOPT's factors by which it grows and falls.
+FIRST_PROXIMAL, PROXIMAL_GROWTH, PROXIMAL_FALL = 1e-6, 8.0, 3.0
 
 
 def interior_point(quadratic: Quadratic, start: Array) -> Solution | None:

@@ -22,7 +22,7 @@ from ..model import LEAST_DELTA, Damping, Model, Step
 from ..standard_form import Point
 from . import safeguard
 from .safeguard import solves_loosely
-from .subproblems import assess, model_step, normal_step
+from .subproblems import LOOSEST, assess, model_step, normal_step
 
 #: The factor on the least δ when it holds a step back, and the least that it may become.
 DELTA_CUT, DEEPEST_DELTA = 1e-2, 1e-23
@@ -42,10 +42,9 @@ JOINT_DAMPING = 1.0
 RESTORED = 1e-4
 #: Changes of the damping in search of a convex subproblem and a short enough step.
 ATTEMPTS = 60
-#: The range of the relative residual that is asked of an iterative solve.
-LOOSEST, TIGHTEST = 2e-2, 1e-4
-#: Within that range, its ratio to the rate at which the steps shrink.
-FORCING = 0.3
+#: A step's iterative solve has a relative residual of this many times the rate at which the steps
+#: shrink, or of the second if that is more.
+FORCING, TIGHTEST = 0.3, 1e-4
 #: The residual asked for once a loose solve has left too much violation, or a step has failed.
 STRICT = 1e-6
 #: And once even that has left too much: it is below the least leak.
@@ -177,7 +176,9 @@ def _first_damping(model: Model, damping: Damping) -> Damping:
     if model.backend.reuses_factors:
         normal = min(normal, LASTING_NORMAL)
         if model.point.residual_jacobian is not None:
-            tangential = min(tangential, LASTING_TANGENTIAL)
+            # Near a solution, a γ of the error's square does not slow the steps.
+            error = max(largest(model.unblocked(model.gradient)), model.infeasibility)
+            tangential = min(tangential, LASTING_TANGENTIAL, max(error**2, NEWTON))
     if model.problem.hessian_given:
         tangential, normal = min(tangential, NEWTON), min(normal, NEWTON)
     # A parameter that many rows share may have to move as far as all their violations together.

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._linalg.matrices import Array, largest, norm
 from ..model import LEAST_DELTA, Damping, Model, Step
 from ..qp.quadratic import Limits, Quadratic
 from ..qp.solve import solve_quadratic
-from .safeguard import knows_inertia
+from .safeguard import knows_inertia, solves_loosely
 
 #: The γ of an undamped step: the rounding of J_FᵀJ_F, or its square where a QR factor stands in.
 UNDAMPED, UNDAMPED_ROOT = 1e-15, 1e-28
-#: The relative residual of an iterative solve that a verdict rests on.
-ACCURATE = 1e-8
+#: The least relative residual that is asked of an iterative solve, and the most that is allowed.
+ACCURATE, LOOSEST = 1e-8, 2e-2
 #: A step with ‖J s‖² below this share of ‖s‖² runs along the constraints.
 TANGENTIAL = 1e-2
 
@@ -25,12 +27,15 @@ def model_step(
     target: Limits | Array,
     sides: Array | None,
     tolerance: float,
+    start: Array | None = None,
 ) -> Step | None:
     """The step that minimises the damped model; None if that is not convex.
 
-    The `target` is the limits on (s, J s), or with equalities alone, the value of J s.
+    The `target` is the limits on (s, J s), or with equalities alone, the value of J s. `start` is a
+    guess at (s, y).
     """
-    n, start = model.n, np.concatenate([np.zeros(model.n), model.multipliers])
+    n = model.n
+    start = np.concatenate([np.zeros(n), model.multipliers]) if start is None else start
     diagonal = _diagonal(model, damping.tangential, delta)
     # Centred on the present multipliers, a soft row leaves no error once they settle.
     shift = -diagonal[n:] * model.multipliers
@@ -61,7 +66,15 @@ def undamped_step(model: Model, step: Step, negligible: float) -> Step | None:
     damping = Damping(max(gamma, UNDAMPED_ROOT if by_root else UNDAMPED), model.least_delta)
     target = model.limits_within(problem.lower, problem.upper) if model.limits else -model.violation
     with model.gauss_newton():
-        return model_step(model, damping, model.least_delta, target, step.sides, ACCURATE)
+        start, tolerance = None, ACCURATE
+        if solves_loosely(model):
+            # The solve improves on `step`, until its residual r leaves r² / γ negligible too.
+            start = np.concatenate([step.move, step.multipliers])
+            slope = model.unblocked(model.gradient + model.backend.multiply(start)[: model.n])
+            allowed = (damping.tangential * negligible / model.scale.objective) ** 0.5
+            tolerance = max(allowed / max(norm(slope), allowed / LOOSEST), ACCURATE)
+        whole = model_step(model, damping, model.least_delta, target, step.sides, tolerance, start)
+    return whole and replace(whole, quadratic=None)  # That is large, and needs this Hessian.
 
 
 def normal_step(
