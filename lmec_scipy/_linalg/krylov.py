@@ -17,6 +17,8 @@ RESTARTS = 4
 SHORT = 200
 #: The relative residual that rounding leaves in a product with a matrix of norm near 1.
 ROUNDED = 16 * EPS
+#: Iterations of GMRES that show its rate. It spends the first few on outlying eigenvalues.
+FIRST_RATE = 5
 
 
 def conjugate_gradients(
@@ -138,8 +140,13 @@ def _minres_cycle(
     return x, used
 
 
-def gmres(multiply: Product, rhs: Array, target: float, limit: int) -> tuple[Array, bool]:
-    """Solve a system near the identity to an absolute residual; also say if that was reached."""
+def gmres(
+    multiply: Product, rhs: Array, target: float, limit: int, hasty: bool = False
+) -> tuple[Array, bool]:
+    """Solve a system near the identity to an absolute residual; also say if that was reached.
+
+    If `hasty`, it gives up once its rate so far would not reach that within the limit.
+    """
     size = norm(rhs)
     if not target < size < np.inf:
         return np.zeros(rhs.size), size <= target < np.inf
@@ -156,8 +163,10 @@ def gmres(multiply: Product, rhs: Array, target: float, limit: int) -> tuple[Arr
             return np.zeros(rhs.size), False
         # The residual is along the one vector that is orthogonal to the Hessenberg's columns.
         left[k] = -left[:k].dot(column[:k]) / (column[k] or EPS**2)
-        reached = size <= target * norm(left)
-        if reached or column[k] <= EPS * norm(column):
+        fall = norm(left)
+        reached = size <= target * fall
+        slow = hasty and k >= FIRST_RATE and target < size * fall ** (-limit / k)
+        if reached or slow or column[k] <= EPS * norm(column):
             break
         basis[k] = vector / column[k]
     weights = np.linalg.lstsq(hessenberg[: k + 1, :k], size * np.eye(1, k + 1)[0], rcond=None)[0]

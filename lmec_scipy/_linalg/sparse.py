@@ -253,7 +253,8 @@ class SparseBackend(ScaledProducts):
         if not self._factors.is_regular():
             return self._refined(rhs, tolerance) if self._regular() else (np.nan * rhs, False)
         if not direct:
-            return gmres(near_identity, first, tolerance * norm(first), REFINEMENTS)
+            hasty = not self._fresh
+            return gmres(near_identity, first, tolerance * norm(first), REFINEMENTS, hasty)
         error = precondition(residual)
         if norm(error) <= tolerance**0.5 * norm(first):
             return first + error, True  # One correction squares the relative error.

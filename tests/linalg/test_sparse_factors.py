@@ -102,3 +102,18 @@ def test_a_projection_leaves_costly_factors_for_the_next_step(calls, monkeypatch
         assert backend.factor(diagonal, None, curved)
         assert_allclose(backend.solve(rhs, 1e-10)[:2], [step, -step], rtol=1e-6)
     assert calls["refactor"] == 2
+
+
+def test_gmres_on_poor_factors_gives_up_early_and_on_good_ones_does_not():
+    def run(spread):
+        products, values = [], np.geomspace(1, spread, 200)
+
+        def multiply(v):
+            products.append(v)
+            return values * v
+
+        return gmres(multiply, np.ones(200), 1e-6, 30, hasty=True)[1], len(products)
+
+    assert run(4.0)[0]
+    reached, products = run(1e4)
+    assert not reached and products < 10
