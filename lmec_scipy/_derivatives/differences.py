@@ -90,6 +90,7 @@ class Differences(Provider):
         return self._layout.matrix(estimate.slope)
 
     def adopt(self, x: Array, value: Array, jacobian: Matrix, steps: Array) -> None:
+        self._linearity.possible = False  # These steps are unchecked, and may have missed a slope.
         stencil, size = self._around(x, value, abs(steps) / self._precision**0.5)
         self._last = stencil, Estimate(jacobian, None, abs(steps), np.zeros(x.size, bool)), size
 
@@ -158,10 +159,13 @@ class Differences(Provider):
         central = accuracy > Accuracy.FORWARD
         if accuracy > Accuracy.CENTRAL or (central and not estimate.central.all()):
             return False
-        if self._scheme == "cs" or self._given_steps(stencil.x) is not None:
+        noisy = isinstance(steps.noise, np.ndarray)
+        if noisy or self._scheme == "cs" or self._given_steps(stencil.x) is not None:
             return False
         step = np.maximum(steps.usual(size, central), steps.floor)
-        return self._linearity.holds(old, stencil, estimate, steps.level(stencil, estimate), step)
+        return self._linearity.holds(
+            old, stencil, estimate, steps.rounding(stencil, estimate), step
+        )
 
     def _plain(self, stencil: Stencil, size: Array, accuracy: Accuracy) -> Estimate:
         if self._scheme == "cs":

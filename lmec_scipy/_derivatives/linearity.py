@@ -20,7 +20,7 @@ from .stencils import Estimate, Stencil
 class Linearity:
     def __init__(self, count: int) -> None:
         self._count = count
-        #: False for good once a move has shown a curve.
+        #: False for good once a move has shown a curve, or there is another doubt.
         self.possible = True
         self._held = False
 

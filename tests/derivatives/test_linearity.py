@@ -65,3 +65,16 @@ def test_a_linear_constraint_given_as_a_function_is_seldom_called():
     assert result.success
     assert_allclose(result.x, weights, atol=1e-5)
     assert len(calls) < result.nfev / 2
+
+
+def test_a_staircase_does_not_pass_for_a_function_of_its_amplitude_alone():
+    """The kernel's steps are too short to meet a stair, and the run then moves the amplitude."""
+
+    def stairs(x):
+        return x[0] * np.round(x[1] * t, 5)
+
+    t, x, open_side = np.linspace(0.3, 1.7, 30), np.array([2.0, 0.7123456]), np.full(2, np.inf)
+    differences = Differences(stairs, -open_side, open_side)
+    differences.adopt(x, stairs(x), np.c_[stairs(x) / 2, 0 * t], 1.5e-8 * x)
+    x = x + np.array([0.5, 0.0])
+    assert_allclose(differences.jacobian(x, stairs(x), x)[:, 1], 2.5 * t, rtol=0.05)
